@@ -1,0 +1,75 @@
+"""Cells as the file spells them, and how messages point at them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcoco.errors import InputError
+
+# A short cell takes 16 bytes, against about 60 as a Python string.
+TEXT = np.dtypes.StringDType()
+MISSING_SIGNS = frozenset(["", ".", "..", "...", "-", "--", "–", "—", "?", "n/a", "#n/a", "<na>"])
+# These may be real entries of a text column: NA is also Namibia.
+MISSING_WORDS = frozenset(["na", "n.a.", "nan", "nat", "nd", "null", "none"])
+MISSING = MISSING_SIGNS | MISSING_WORDS
+
+
+def shown(value: object) -> str:
+    """Quote a value on one short line."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(values: Iterable[object], most: int = 12) -> str:
+    items = [str(value) if isinstance(value, int) else shown(value) for value in values]
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+@dataclass
+class Grid:
+    """Rows padded to one width, with the line and the original cell count of each."""
+
+    cells: np.ndarray
+    lines: np.ndarray
+    widths: np.ndarray
+
+    def __getitem__(self, rows: Any) -> "Grid":
+        return Grid(self.cells[rows], self.lines[rows], self.widths[rows])
+
+
+class Column:
+    """A column as its distinct entries, so that each is parsed once. Missing ones have code -1."""
+
+    def __init__(
+        self, name: object, cells: np.ndarray, rows: pd.Index, missing: frozenset[str] = MISSING
+    ) -> None:
+        codes, distinct = pd.factorize(cells.astype(object))
+        present = np.array([len(c) > 4 or c.lower() not in missing for c in distinct], bool)
+        self.name = name
+        self.rows = rows
+        self.entries: list[str] = distinct[present].tolist()
+        self.codes = np.where(present, present.cumsum() - 1, -1).astype(np.int32)[codes]
+
+    def spread(self, values: np.ndarray, missing: Any) -> np.ndarray:
+        """Turn one value per entry into one per row."""
+        return np.append(values, np.array([missing], values.dtype))[self.codes]
+
+    def share(self, chosen: np.ndarray) -> float:
+        """The share of the filled rows whose entry is chosen."""
+        return self.spread(chosen, False).sum() / max(1, (self.codes >= 0).sum())
+
+    def place(self, entry: Any) -> str:
+        row = self.rows[np.argmax(self.codes == entry)]
+        return place(self.rows, row, self.name, self.entries[entry])
+
+    def error(self, entry: Any, problem: str) -> InputError:
+        return InputError(f"{self.place(entry)} {problem}")
+
+
+def place(rows: pd.Index, row: object, column: object, value: object) -> str:
+    where = f"line {row}" if rows.name == "line" else f"row {shown(row)}"
+    return f"{where}, column {shown(column)}: {shown(value)}"
