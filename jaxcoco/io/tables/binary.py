@@ -6,13 +6,14 @@ import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from decimal import Decimal
+from itertools import islice
 from typing import Any
 
 import pandas as pd
 
 from jaxcoco.errors import InputError
 from jaxcoco.io.tables.cells import Grid, listed, shown
-from jaxcoco.io.tables.layout import Row, to_grid
+from jaxcoco.io.tables.layout import SAMPLE_ROWS, Row, is_value, to_grid
 from jaxcoco.io.tables.source import check_size
 
 
@@ -40,18 +41,23 @@ def read_workbook(data: bytes, sheet: str | int | None, notes: list[str]) -> Gri
 def _choose_sheet(sheets: list[Any], sheet: str | int | None, notes: list[str]) -> Any:
     titles = [each.title for each in sheets]
     if sheet is None:
-        chosen = next((each for each in sheets if each.sheet_state == "visible"), sheets[0])
+        tables = [each for each in sheets if _holds_numbers(each)] or sheets[:1]
+        if len(tables) > 1:
+            found = listed(each.title for each in tables)
+            raise InputError(f"several sheets hold numbers: {found}; set sheet= (--sheet)")
         if len(sheets) > 1:
-            notes.append(
-                f"Read the sheet {shown(chosen.title)} of {listed(titles)}; "
-                "set sheet= (--sheet) for another."
-            )
-        return chosen
+            notes.append(f"Read only the sheet {shown(tables[0].title)} of {listed(titles)}.")
+        return tables[0]
     choices = {str(number): each for number, each in enumerate(sheets, 1)}
     choices |= dict(zip(titles, sheets, strict=True))
     if str(sheet) not in choices:
         raise InputError(f"there is no sheet {shown(sheet)}; counted from 1: {listed(titles)}")
     return choices[str(sheet)]
+
+
+def _holds_numbers(sheet: Any) -> bool:
+    rows = islice(_rows(sheet), SAMPLE_ROWS)
+    return sheet.sheet_state == "visible" and any(any(map(is_value, row)) for _, row in rows)
 
 
 def _rows(sheet: Any) -> Iterator[Row]:

@@ -1,6 +1,7 @@
 """Picking columns out of any DataFrame, with errors that name the cause."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Hashable, Iterable
 
@@ -11,9 +12,11 @@ from jaxcoco.errors import InputError
 from jaxcoco.io.tables.cells import TEXT, Column, listed, place, shown
 from jaxcoco.io.tables.numbers import Numbers
 
+_QUANTITY = re.compile(r"[^\w<>]{0,2}\d+([.,]\d+)* ?[^\d\s]{1,8}")
+
 
 def _folded(name: object) -> str:
-    return "".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
 def find_column(frame: pd.DataFrame, name: Hashable) -> Hashable:
@@ -53,7 +56,11 @@ def is_text(series: pd.Series) -> bool:
     if series.dtype.kind in "biufcmM":
         return False
     column = Column(series.name, as_cells(series), series.index)
-    return bool(column.entries) and not Numbers(column).mostly
+    # "1.2M" and "3.5 kg" are quantities that cannot be read, unlike the labels "4G" and "10th".
+    matches = [_QUANTITY.fullmatch(entry) for entry in column.entries]
+    quantities = any(match and match[1] for match in matches)
+    numeric = Numbers(column).valid | np.array([quantities and bool(m) for m in matches], bool)
+    return bool(column.entries) and column.share(numeric) < 0.5
 
 
 def numeric_columns(frame: pd.DataFrame, columns: Iterable[Hashable]) -> pd.DataFrame:

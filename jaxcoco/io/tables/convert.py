@@ -1,10 +1,12 @@
 """From columns of cells to columns of numbers, dates or text."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
 from jaxcoco.io.tables.cells import MISSING_SIGNS, TEXT, Column, shown
-from jaxcoco.io.tables.dates import DATE_NAME, Dates, dates_from_numbers, is_date
+from jaxcoco.io.tables.dates import DATE_NAME, Dates, dates_from_numbers, is_date, times_of_day
 from jaxcoco.io.tables.numbers import Numbers
 
 _TRUTH = {"true": 1.0, "false": 0.0}
@@ -54,6 +56,15 @@ def convert(
             done[name] = values if times is None else times
         if done[name].dtype.kind != "M" and DATE_NAME.search(name):
             notes.append(f"Column {shown(name)} was not read as dates and orders no rows.")
+    for name, following in pairwise(columns):
+        days = done.get(name)
+        if days is None or days.dtype.kind != "M" or done[following].dtype != object:
+            continue
+        clocks = times_of_day(Column(following, columns[following], lines))
+        if clocks is not None and (np.isnat(days) | (days == days.astype("datetime64[D]"))).all():
+            done[name] = days + clocks
+            del done[following]
+            notes.append(f"Merged the times in column {shown(following)} into {shown(name)}.")
     return done
 
 

@@ -160,13 +160,22 @@ class Dates:
         return True
 
 
+def times_of_day(column: Column) -> np.ndarray | None:
+    """The column as time since midnight, if every row holds a clock time."""
+    if (column.codes < 0).any() or not all(map(_CLOCK.fullmatch, column.entries)):
+        return None
+    clocks, offsets = np.array([_clock(entry) for entry in column.entries], float).T
+    return column.spread((clocks - offsets).astype("timedelta64[us]"), "NaT")
+
+
 def dates_from_numbers(name: str, values: np.ndarray, notes: list[str]) -> np.ndarray | None:
     """Numbers are dates only under a name that says so, or as YYYYMMDD in an unnamed column."""
     known = values[~np.isnan(values)]
     low, high = known.min(), known.max()
     named = DATE_NAME.search(name)
     if (named or name == "1") and low >= 1800_00_00 and high < 2200_00_00 and not any(known % 1):
-        kind, dates = "YYYYMMDD", pd.to_datetime(values, format="%Y%m%d", errors="coerce")
+        digits = [f"{value:.0f}" for value in values]
+        kind, dates = "YYYYMMDD", pd.to_datetime(digits, format="%Y%m%d", errors="coerce")
     elif named and low >= 10_000 and high < 80_000:
         seconds = np.round((values - 25_569) * 86_400)
         kind, dates = "spreadsheet day numbers", pd.to_datetime(seconds, unit="s")

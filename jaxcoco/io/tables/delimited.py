@@ -26,6 +26,8 @@ def read_delimited(
     text: bytes, separator: str | None, decimal: str | None, notes: list[str]
 ) -> tuple[Grid, str]:
     """The cells of UTF-8 text, and the separator that split them."""
+    if not re.search(rb"[^\s,;]", text):
+        raise InputError("the file is empty")
     if declared := re.match(rb'"?sep=([ -~\t])"?[,;\t]*(?=[\r\n])', text):
         separator, text = separator or declared[1].decode(), text[declared.end() :]
     if separator is None:

@@ -17,6 +17,7 @@ from jaxcoco.io.tables.source import check_size
 Row = tuple[int, list[str]]
 SAMPLE_ROWS = 200
 _UNIT = re.compile(r"[(\[].*[)\]]|[%$€£]")
+_REMARK = re.compile(r"[^\d\s]+:? +\S")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 
 
@@ -104,7 +105,7 @@ def _is_footer(body: Grid) -> bool:
         return (body.cells[:, body.cells[-1].tolist().index(cells[0])] == cells[0]).sum() == 1
     if cells[0].startswith(("#", "```")) and body.widths[-1] == 1:
         return cells[0].lower() not in MISSING and not re.fullmatch(r"#[A-Z/0]+[!?]", cells[0])
-    remark = len(cells) == 1 and cells[0] == body.cells[-1, 0] and cells[0][0].isalpha()
+    remark = len(cells) == 1 and bool(_REMARK.match(body.cells[-1, 0]))
     out_of_place = is_value(body.cells[0, 0]) or body.widths[-1] == 1
     return remark and body.widths[0] > 1 and out_of_place and not is_value(cells[0])
 
@@ -188,7 +189,7 @@ class _Head:
     def _is_subheading(self, row: int) -> bool:
         cells = self.rows[row]
         if all(cell.lower() in MISSING for cell in cells):
-            return len(cells) > 1 and not cells[0]
+            return len(cells) > 1 and set(cells) <= {"", "-"}
         units = all(cell.lower() in MISSING or _UNIT.fullmatch(cell) for cell in cells)
         return units or (self.typed.sum() > 1 and self.words[row, self.typed].any())
 

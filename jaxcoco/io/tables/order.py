@@ -5,6 +5,8 @@ import pandas as pd
 
 from jaxcoco.io.tables.cells import shown
 
+_YEARS_NOTE = "The years run newest first, but a bare year is not a date: kept the order."
+
 
 def in_time_order(frame: pd.DataFrame) -> pd.DataFrame:
     """Order the rows by a date index, or else by the first date column.
@@ -32,9 +34,16 @@ def in_time_order(frame: pd.DataFrame) -> pd.DataFrame:
             note = f"{undated:,} row(s) have no date in {label} and {where}."
             if not any(f"have no date in {label}" in earlier for earlier in notes):
                 notes.append(note)
+    elif _years_run_backward(frame) and _YEARS_NOTE not in notes:
+        notes.append(_YEARS_NOTE)
     ordered = frame.iloc[rows]
     ordered.attrs = {**frame.attrs, "notes": notes}
     return ordered
+
+
+def _years_run_backward(frame: pd.DataFrame) -> bool:
+    years = (column for name, column in frame.items() if str(name).lower() in ("year", "jahr"))
+    return any(year.is_monotonic_decreasing and year.nunique() > 1 for year in years)
 
 
 def _times(values: pd.Series | pd.Index) -> pd.DatetimeIndex | None:
@@ -57,8 +66,5 @@ def _runs_forward(times: pd.DatetimeIndex) -> bool:
     )
     if not clock_change.all() or not after.to_period("M").is_unique:
         return False
-    # A clock change repeats the whole hour; two swapped rows do not.
-    return all(
-        times[row + 1] - times[row] + pd.Timedelta(hours=1) <= 2 * (times[row] - times[row - 1])
-        for row in back
-    )
+    # A clock change returns to a time already seen; two swapped rows do not.
+    return all(times[row + 1] in times[:row] for row in back)

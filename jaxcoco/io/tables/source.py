@@ -143,5 +143,7 @@ def _looks_western(sample: bytes, matches: charset_normalizer.CharsetMatches) ->
     """A few lone accents or currency signs are too little for the detector to rank on."""
     if re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}", sample):
         return False
+    if re.search(rb"(?<![A-Za-z\x80-\xff])[\x80\xa3\xa5](?![A-Za-z\x80-\xff])", sample):
+        return True  # A free-standing €, £ or ¥. As a letter it would turn prices into text.
     fitting = [match for match in matches if "cp1252" in match.could_be_from_charset]
     return not matches or any(match.chaos <= matches[0].chaos + 0.1 for match in fitting)
