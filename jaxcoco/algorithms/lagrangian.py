@@ -1,0 +1,55 @@
+"""Descent-ascent on the Lagrangian, as it is usually done in deep learning."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxcoco import checks, trees
+from jaxcoco.algorithms import base
+from jaxcoco.algorithms.base import Algorithm, Context, Duals, Feedback
+from jaxcoco.errors import InputError
+from jaxcoco.trees import Tree, static
+
+
+class State(NamedTuple):
+    x: Tree
+    multiplier: jax.Array
+    primal: Tree
+    dual: Tree
+
+
+class Lagrangian(Algorithm):
+    """Two optax optimisers move at once:
+
+        x ← P(x + primal(∇f + λ ∇g)),    λ ← max(λ + dual(−g), 0)
+
+    An optimiser's own numbers are out of a Sweep's reach, so `primal_scale` and `dual_scale`
+    multiply its steps.
+    """
+
+    primal: Any = static()
+    dual: Any = static()
+    primal_scale: Any = 1
+    dual_scale: Any = 1
+    handles_equalities = True
+
+    def __post_init__(self) -> None:
+        for name in ("primal", "dual"):
+            if not all(hasattr(getattr(self, name), method) for method in ("init", "update")):
+                raise InputError(f"{name} must be an optax optimiser, such as optax.sgd(0.01)")
+            self._set(
+                **{f"{name}_scale": checks.number(f"{name}_scale", getattr(self, f"{name}_scale"))}
+            )
+
+    def init(self, x: Tree, context: Context) -> State:
+        multiplier = base.zeros(x, context.constraints)
+        return State(x, multiplier, self.primal.init(x), self.dual.init(multiplier))
+
+    def step(self, state: State, feedback: Feedback, context: Context) -> tuple[State, Duals]:
+        move, primal = self.primal.update(
+            feedback.lagrangian_grad(state.multiplier), state.primal, state.x
+        )
+        rise, dual = self.dual.update(-feedback.constraint, state.dual, state.multiplier)
+        x = context.domain.project(trees.add_scaled(state.x, self.primal_scale, move))
+        multiplier = base.clip_inequalities(state.multiplier + self.dual_scale * rise, context)
+        return State(x, multiplier, primal, dual), Duals(multiplier, state.multiplier)

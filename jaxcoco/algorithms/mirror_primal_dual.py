@@ -1,0 +1,54 @@
+"""Wei, Yu and Neely (2020). Written from memory of the paper, and not checked against it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcoco import checks
+from jaxcoco.algorithms import base
+from jaxcoco.algorithms.base import Algorithm, Context, Duals, Feedback
+from jaxcoco.algorithms.drift_plus_penalty import next_queue
+from jaxcoco.domains import Simplex
+from jaxcoco.trees import Tree, static
+
+
+class State(NamedTuple):
+    x: Tree
+    queue: jax.Array  # Q_k, or the unclipped H_j of an equality
+
+
+class MirrorPrimalDual(Algorithm):
+    """Drift-plus-penalty with a mirror step, and with the problem's `equalities`.
+
+        p = V ∇f + Q ∇g,    V = √T,    α = T
+        on a Simplex    x⁺ ∝ ((1 − 1/T) x + 1/(T d)) exp(−p/α)
+        elsewhere       x⁺ = P(x − p/(2α))
+
+    `euclidean` takes the second step on a Simplex too.
+    """
+
+    euclidean: bool = static(False)
+    handles_equalities = True
+
+    def __post_init__(self) -> None:
+        self._set(euclidean=checks.flag("euclidean", self.euclidean))
+
+    @property
+    def needs_horizon(self) -> bool:
+        return True
+
+    def init(self, x: Tree, context: Context) -> State:
+        return State(x, base.zeros(x, context.constraints))
+
+    def step(self, state: State, feedback: Feedback, context: Context) -> tuple[State, Duals]:
+        T, V = context.horizon, jnp.sqrt(context.horizon)
+        p = feedback.lagrangian_grad(state.queue, V)
+        if isinstance(context.domain, Simplex) and not self.euclidean:
+            mixed = state.x + (1 / len(p) - state.x) / T
+            weights = mixed + mixed * jnp.expm1((p.min() - p) / T)
+            x = weights / weights.sum()
+        else:
+            x = base.descend(state.x, 1 / (2 * T), p, context)
+        queue = next_queue(state.queue, feedback, state.x, x, context)
+        return State(x, queue), Duals(queue, state.queue / V)

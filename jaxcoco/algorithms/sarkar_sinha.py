@@ -1,0 +1,53 @@
+"""Sarkar and Sinha (2026). The recursion is from summaries and the schedule from memory; neither
+is checked against the paper."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcoco.algorithms import base
+from jaxcoco.algorithms.base import Algorithm, Context, Duals, Feedback, Guarantee
+from jaxcoco.trees import Sum, Tree, squared_norm
+
+
+class State(NamedTuple):
+    x: Tree
+    queue: Sum  # Y
+    squares: Sum  # Σ |s|²
+
+
+def schedule(t: Any) -> Any:
+    """λ_t: it never rises, and its squares sum to at most 1/4."""
+    xp = base.numerics(t)
+    log = 1 + xp.log(t)
+    return 1 / (4 * xp.sqrt(t * log) * (1 + xp.log(log)))
+
+
+class SarkarSinha(Algorithm):
+    """An anytime relative of SinhaVaze. With g the largest constraint and β = 1/(2LD):
+
+    Y ← Y + λ_t β max(g, 0),    s = β ∇f + λ_t exp(Y) β ∇max(g, 0)
+    x ← P(x − D s/√(2 Σ|s|²))
+    """
+
+    def init(self, x: Tree, context: Context) -> State:
+        return State(x, Sum.of(base.zeros(x, 1)), Sum.of(base.zeros(x)))
+
+    def step(self, state: State, feedback: Feedback, context: Context) -> tuple[State, Duals]:
+        feedback, mark = feedback.worst()
+        beta, rate = 1 / (2 * context.lipschitz * context.domain.diameter), schedule(feedback.t)
+        queue = state.queue.plus(rate * beta * feedback.constraint)
+        weight = rate * jnp.exp(queue.value)
+        s = feedback.lagrangian_grad(weight)  # divided by β, which cancels against η
+        squares = state.squares.plus(squared_norm(s))
+        x = base.descend(state.x, base.adagrad_step_size(squares.value, context), s, context)
+        return State(x, queue, squares), Duals(
+            jnp.broadcast_to(queue.value, mark.shape), weight * mark
+        )
+
+    def guarantee(self, t: np.ndarray, context: Context) -> Guarantee:
+        scale, root = 2 * context.lipschitz * context.domain.diameter, np.sqrt(t)
+        return Guarantee(
+            scale * (root + 1), scale / schedule(t) * np.log(2 + 2 * root + t), "always"
+        )

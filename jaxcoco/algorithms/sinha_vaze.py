@@ -1,0 +1,67 @@
+"""Sinha and Vaze (2024), for adversarial constraints."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcoco import checks
+from jaxcoco.algorithms import base
+from jaxcoco.algorithms.base import Algorithm, Context, Duals, Feedback, Guarantee
+from jaxcoco.trees import Sum, Tree, squared_norm
+
+
+class State(NamedTuple):
+    x: Tree
+    queue: Sum  # one Q for all constraints
+    squares: Sum  # Σ |s|²
+
+
+class SinhaVaze(Algorithm):
+    """With g the largest constraint, and Q updated first:
+
+        Q ← Q + β max(g, 0),    s = V β ∇f + Φ'(Q) β ∇max(g, 0),    x ← P(x − η s)
+        convex    β = 1/(2LD),  V = 1,  Φ = exp(Q/(2√T)) − 1,  η = D/√(2 Σ|s|²)
+        with mu   β = 1,  V = 8 L² ln(eT)/μ,  Φ = Q²,  η = 1/(V μ t)
+
+    Their pseudocode reads as η = 1/(μt), but their proof needs the V.
+    """
+
+    mu: Any = None
+
+    def __post_init__(self) -> None:
+        self._set(mu=None if self.mu is None else checks.number("mu", self.mu))
+
+    @property
+    def needs_horizon(self) -> bool:
+        return True
+
+    def init(self, x: Tree, context: Context) -> State:
+        return State(x, Sum.of(base.zeros(x, 1)), Sum.of(base.zeros(x)))
+
+    def step(self, state: State, feedback: Feedback, context: Context) -> tuple[State, Duals]:
+        L, T = context.lipschitz, context.horizon
+        feedback, mark = feedback.worst()
+        beta = 1 / (2 * L * context.domain.diameter) if self.mu is None else 1
+        queue = state.queue.plus(beta * feedback.constraint)
+        if self.mu is None:
+            rate = 1 / (2 * jnp.sqrt(T))
+            weight = rate * jnp.exp(rate * queue.value)
+        else:
+            weight = 2 * queue.value * self.mu / (8 * L**2 * (1 + jnp.log(T)))
+        s = feedback.lagrangian_grad(weight)  # divided by V β, which cancels against η
+        squares = state.squares.plus(squared_norm(s))
+        eta = (
+            base.adagrad_step_size(squares.value, context)
+            if self.mu is None
+            else 1 / (self.mu * feedback.t)
+        )
+        duals = Duals(jnp.broadcast_to(queue.value, mark.shape), weight * mark)
+        return State(base.descend(state.x, eta, s, context), queue, squares), duals
+
+    def guarantee(self, t: np.ndarray, context: Context) -> Guarantee:
+        L, D, T = context.lipschitz, context.domain.diameter, context.horizon
+        if self.mu is not None:
+            return Guarantee(L**2 * (1 + np.log(t)) / self.mu, np.full(len(t), np.nan), "always")
+        violation = 4 * L * D * np.sqrt(T) * np.log(2 + 4 * T)
+        return Guarantee(2 * L * D * (np.sqrt(t) + 1), np.full(len(t), violation), "always")

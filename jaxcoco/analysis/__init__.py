@@ -1,0 +1,1 @@
+"""Comparators, assumptions, summaries and plots."""

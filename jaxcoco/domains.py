@@ -1,0 +1,275 @@
+"""The convex sets that decisions live in."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcoco import checks, trees
+from jaxcoco.errors import InputError
+from jaxcoco.trees import Node, Tree, static
+
+
+class Domain(Node):
+    """A bounded convex set with `project(x)`, a `diameter` and a `center`.
+
+    `bounds`, `equalities` and `inequalities` only help the comparator's solver along.
+    """
+
+    def project(self, x: Tree) -> Tree:
+        raise NotImplementedError
+
+    def shaped_like(self, x: Tree) -> "Domain":
+        """The same set, with scalar bounds spread over a decision of this shape."""
+        return self
+
+    def bounds(self: Any) -> tuple[Tree, Tree]:
+        return _around(self.center, self.diameter)
+
+    def equalities(self, x: Tree) -> list[jax.Array]:
+        return []
+
+    def inequalities(self, x: Tree) -> list[jax.Array]:
+        return []
+
+
+def _around(center: Tree, reach: Any) -> tuple[Tree, Tree]:
+    return jax.tree.map(lambda c: c - reach, center), jax.tree.map(lambda c: c + reach, center)
+
+
+def _floating(x: Tree) -> Tree:
+    if isinstance(x, list | tuple) and all(isinstance(entry, int | float) for entry in x):
+        x = np.array(x, float)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), x)
+
+
+def _spread(value: Tree, x: Tree) -> Tree:
+    """Broadcast a scalar, or a prefix of x's pytree, to the shapes and dtypes of x."""
+
+    def fit(part: Any, leaf: Any) -> Any:
+        xp = np if isinstance(leaf, np.ndarray) and not trees.is_traced(part) else jnp
+        return xp.broadcast_to(xp.asarray(part, leaf.dtype), leaf.shape)
+
+    try:
+        return jax.tree.map(fit, jax.tree.broadcast(value, x), x)
+    except ValueError:
+        shapes = [jax.tree.map(np.shape, tree) for tree in (value, x)]
+        raise InputError(f"the domain's shape {shapes[0]} does not fit {shapes[1]}") from None
+
+
+def _detail(tree: Tree) -> tuple[int, ...]:
+    """Orders two bounds, so that the coarser is spread over the finer."""
+    leaves = jax.tree.leaves(tree)
+    return jax.tree.structure(tree).num_nodes, sum(leaf.size + leaf.ndim for leaf in leaves)
+
+
+def _threshold(v: jax.Array, mass: Any) -> jax.Array:
+    """max(v − θ, 0), with θ such that it sums to `mass`.
+
+    This is Michelot's method, because sorting is slow on a CPU: θ rises to its exact value in at
+    most one pass for each entry, and usually in two or three.
+    """
+    v = v - jax.lax.stop_gradient(v.max())  # else a large common offset swallows the differences
+
+    def level(v: jax.Array, mass: Any, theta: jax.Array) -> jax.Array:
+        kept = v > theta
+        return (jnp.where(kept, v, 0).sum() - mass) / kept.astype(v.dtype).sum()
+
+    fixed = jax.lax.stop_gradient((v, mass))
+    floor = jnp.asarray(-fixed[1], v.dtype)
+    theta, _ = jax.lax.while_loop(
+        lambda pair: pair[1] > pair[0],
+        lambda pair: (pair[1], level(*fixed, pair[1])),
+        (floor, level(*fixed, floor)),
+    )
+    return jnp.maximum(v - level(v, mass, theta), 0)  # once more, for autodiff's sake
+
+
+class Box(Domain):
+    """lower ≤ x ≤ upper. A scalar bound applies to every entry of the decision."""
+
+    lower: Tree
+    upper: Tree
+
+    def __post_init__(self) -> None:
+        lower, upper = checks.point("lower", self.lower), checks.point("upper", self.upper)
+        like = max(lower, upper, key=_detail)
+        self._set(lower=_spread(lower, like), upper=_spread(upper, like))
+        if not trees.is_traced(self):
+            widths = trees.flatten(self.upper) - trees.flatten(self.lower)
+            if (widths < 0).any():
+                raise InputError(f"Box has lower > upper at entry {np.argmin(widths)}")
+            if not widths.any():
+                raise InputError(
+                    "Box has lower = upper everywhere, but its diameter must be above 0"
+                )
+
+    @property
+    def center(self) -> Tree:
+        return jax.tree.map(lambda low, high: (low + high) / 2, self.lower, self.upper)
+
+    @property
+    def diameter(self) -> Any:
+        widths = jax.tree.leaves(trees.add_scaled(self.upper, -1, self.lower))
+        return sum((width**2).sum() for width in widths) ** 0.5
+
+    def project(self, x: Tree) -> Tree:
+        x = _floating(x)
+        return jax.tree.map(jnp.clip, x, _spread(self.lower, x), _spread(self.upper, x))
+
+    def shaped_like(self, x: Tree) -> "Box":
+        return Box(_spread(self.lower, x), _spread(self.upper, x))
+
+    def bounds(self) -> tuple[Tree, Tree]:
+        return self.lower, self.upper
+
+
+class _NormBall(Domain):
+    center: Tree
+    radius: Any
+
+    def __post_init__(self) -> None:
+        radius = checks.number("radius", self.radius, sweep=False)
+        self._set(center=checks.point("center", self.center), radius=radius)
+
+    @property
+    def diameter(self) -> Any:
+        return 2 * self.radius
+
+    def shaped_like(self, x: Tree) -> Domain:
+        return self.replace(center=_spread(self.center, x))
+
+    def bounds(self) -> tuple[Tree, Tree]:
+        return _around(self.center, self.radius)
+
+    def _offset(self, x: Tree) -> Tree:
+        return jax.tree.map(jnp.subtract, x, _spread(self.center, x))
+
+
+class Ball(_NormBall):
+    """|x − center| ≤ radius in the Euclidean norm, taken over the whole pytree."""
+
+    def project(self, x: Tree) -> Tree:
+        x = _floating(x)
+        offset = self._offset(x)
+        # Measured in units of the l1 norm, so that the squares cannot overflow.
+        unit = jnp.maximum(trees.total(jax.tree.map(jnp.abs, offset)), self.radius)
+        inverse = jax.lax.stop_gradient(1 / unit)
+        offset = jax.tree.map(lambda leaf: leaf * inverse, offset)
+        length = trees.safe_sqrt(trees.squared_norm(offset))
+        shrunk = trees.add_scaled(
+            _spread(self.center, x), trees.safe_ratio(self.radius, length), offset
+        )
+        return trees.select(length > self.radius * inverse, shrunk, x)
+
+    def inequalities(self, x: Tree) -> list[jax.Array]:
+        return [trees.squared_norm(self._offset(x)) / self.radius**2 - 1]
+
+
+class L1Ball(_NormBall):
+    """Σ |x − center| ≤ radius, summed over the whole pytree."""
+
+    def project(self, x: Tree) -> Tree:
+        x = _floating(x)
+        offset = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self._offset(x))])
+        shrunk = trees.unflatten(jnp.sign(offset) * _threshold(jnp.abs(offset), self.radius), x)
+        outside = jnp.abs(offset).sum() > self.radius
+        return trees.select(outside, jax.tree.map(jnp.add, _spread(self.center, x), shrunk), x)
+
+    def inequalities(self, x: Tree) -> list[jax.Array]:
+        return [trees.total(jax.tree.map(jnp.abs, self._offset(x))) / self.radius - 1]
+
+
+class Simplex(Domain):
+    """Vectors of `dimension` entries that are at least 0 and sum to 1."""
+
+    dimension: int = static()
+
+    def __post_init__(self) -> None:
+        self._set(dimension=checks.count("dimension", self.dimension, least=2))
+
+    @property
+    def center(self) -> np.ndarray:
+        return np.full(self.dimension, 1 / self.dimension)
+
+    @property
+    def diameter(self) -> float:
+        return 2**0.5
+
+    def project(self, x: Tree) -> jax.Array:
+        x = _floating(x)
+        if jnp.shape(x) != (self.dimension,):
+            raise InputError(f"Simplex({self.dimension}) cannot project the shape {jnp.shape(x)}")
+        return _threshold(x, 1.0)
+
+    def bounds(self) -> tuple[Tree, Tree]:
+        return np.zeros(self.dimension), np.ones(self.dimension)
+
+    def equalities(self, x: Tree) -> list[jax.Array]:
+        return [x.sum() - 1]
+
+
+class Product(Domain):
+    """A pytree of domains, such as `{"weights": Simplex(5), "level": Box(0, 1)}`."""
+
+    parts: Tree
+
+    def __post_init__(self) -> None:
+        parts = jax.tree.leaves(self.parts, is_leaf=_is_domain)
+        if not parts or not all(map(_is_domain, parts)):
+            raise InputError(f"Product takes a pytree of domains, not {self.parts!r:.80}")
+
+    def _map(self, fn: Callable, *x: Tree) -> Tree:
+        return jax.tree.map(fn, self.parts, *x, is_leaf=_is_domain)
+
+    @property
+    def center(self) -> Tree:
+        return self._map(lambda part: part.center)
+
+    @property
+    def diameter(self) -> Any:
+        return sum(jax.tree.leaves(self._map(lambda part: part.diameter**2))) ** 0.5
+
+    def project(self, x: Tree) -> Tree:
+        return self._map(lambda part, piece: part.project(piece), x)
+
+    def shaped_like(self, x: Tree) -> "Product":
+        try:
+            return Product(self._map(lambda part, piece: part.shaped_like(piece), x))
+        except ValueError as error:
+            raise InputError(
+                f"the decision does not fit the parts of the Product: {error}"
+            ) from None
+
+    def bounds(self) -> tuple[Tree, Tree]:
+        return self._map(lambda part: part.bounds()[0]), self._map(lambda part: part.bounds()[1])
+
+    def equalities(self, x: Tree) -> list[jax.Array]:
+        return jax.tree.leaves(self._map(lambda part, piece: part.equalities(piece), x))
+
+    def inequalities(self, x: Tree) -> list[jax.Array]:
+        return jax.tree.leaves(self._map(lambda part, piece: part.inequalities(piece), x))
+
+
+def _is_domain(value: Any) -> bool:
+    return isinstance(value, Domain)
+
+
+class CustomDomain(Domain):
+    """The user's own set: its Euclidean `projection`, its `diameter`, and a point inside it."""
+
+    projection: Callable[[Tree], Tree] = static()
+    diameter: Any
+    center: Tree
+
+    def __post_init__(self) -> None:
+        if not callable(self.projection):
+            raise InputError(f"projection must be a function of x, not {self.projection!r:.80}")
+        diameter = checks.number("diameter", self.diameter, sweep=False)
+        self._set(diameter=diameter, center=checks.point("center", self.center))
+
+    def project(self, x: Tree) -> Tree:
+        x = _floating(x)
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), self.projection(x), x)

@@ -1,0 +1,1 @@
+"""The scan, the tiling of seeds and sweeps, executors and checkpoints."""

@@ -1,0 +1,70 @@
+"""One round's values and subgradients, from the user's functions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcoco import trees
+from jaxcoco.algorithms.base import Feedback
+from jaxcoco.problem import Problem, blame
+from jaxcoco.trees import Tree
+
+
+def observe(problem: Problem, x: Tree, z: Tree, t: Any) -> Feedback:
+    """Feedback straight from autodiff, which gives NaN at some kinks, such as a norm's at 0."""
+    loss, loss_back = jax.vjp(lambda x: problem.f(x, z), x)
+    constraint, constraint_back = jax.vjp(lambda x: problem.g(x, z).ravel(), x)
+    with blame("the gradient of loss", problem.loss):
+        (loss_grad,) = loss_back(jnp.ones_like(loss))
+    with blame("the gradient of constraint", problem.constraint):
+        (constraint_grad,) = jax.vmap(constraint_back)(np.eye(constraint.size, dtype=loss.dtype))
+    return Feedback(jnp.asarray(t, loss.dtype), loss, loss_grad, constraint, constraint_grad)
+
+
+def is_whole(feedback: Feedback) -> jax.Array:
+    return trees.all_finite((feedback.loss_grad, feedback.constraint_grad))
+
+
+def repair(problem: Problem, x: Tree, z: Tree, feedback: Feedback) -> Feedback:
+    """Replace each gradient that is not finite by a subgradient taken a hair away.
+
+    The mean over two opposite sides is used if it exists, which is 0 for a norm at its kink.
+    Otherwise, as at a square root on the boundary, the point is a hair inside the domain.
+    """
+    dtype, size = trees.dtype_of(x), sum(np.size(leaf) for leaf in jax.tree.leaves(x))
+    # Entries in no simple ratio, so that the step leaves every kink that a user would write.
+    wiggle = (0.5 + np.arange(1, size + 1) * 0.6180339887 % 0.5) * (-1) ** np.arange(size)
+    direction = trees.unflatten(wiggle.astype(dtype), x)
+    D, center = problem.domain.diameter, trees.cast(problem.domain.center, dtype)
+    largest = jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(x)]).max()
+    hair = 16 * np.finfo(dtype).eps * (D / size**0.5 + largest)
+    inner = problem.project(trees.add_scaled(center, D / (64 * size), direction))
+    points = (
+        problem.project(trees.add_scaled(x, hair, direction)),
+        problem.project(trees.add_scaled(x, -hair, direction)),
+        jax.tree.map(lambda a, b: a + hair * size**0.5 / D * (b - a), x, inner),
+    )
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *points)
+    near = jax.vmap(lambda point: observe(problem, point, z, feedback.t))(stacked)
+
+    def choose(own: Tree, nearby: Tree) -> Tree:
+        mean = jax.tree.map(lambda leaf: (leaf[0] + leaf[1]) / 2, nearby)
+        inside = jax.tree.map(lambda leaf: leaf[2], nearby)
+        return trees.select(
+            trees.all_finite(own), own, trees.select(trees.all_finite(mean), mean, inside)
+        )
+
+    return feedback._replace(
+        loss_grad=choose(feedback.loss_grad, near.loss_grad),
+        constraint_grad=jax.vmap(choose, (0, 1))(feedback.constraint_grad, near.constraint_grad),
+    )
+
+
+def observe_safely(problem: Problem, x: Tree, z: Tree, t: Any) -> Feedback:
+    """`observe`, repaired where needed. Outside a `vmap` only such rounds pay for it."""
+    feedback = observe(problem, x, z, t)
+    return jax.lax.cond(
+        is_whole(feedback), lambda: feedback, lambda: repair(problem, x, z, feedback)
+    )

@@ -1,0 +1,161 @@
+"""Taking a tile forward for a moment on one device: the unit of work of every executor."""
+
+import functools
+import itertools
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcoco import trees
+from jaxcoco.engine import kernel, tiles, xla
+from jaxcoco.engine.fingerprint import Memo, Pinned
+from jaxcoco.engine.tiles import Plan, Position, Program, Tile
+
+NEVER = np.iinfo(np.int32).max
+Rows = dict[str, np.ndarray]
+
+_kernels = Memo(256)
+_thread = threading.local()
+_threads_seen = itertools.count()
+
+
+class Kernel:
+    """A compiled kernel, which takes a flat list of arrays, and its pace so far."""
+
+    def __init__(self, compiled: Callable, run: Any) -> None:
+        self.compiled, self.names = compiled, list(trees.by_path(run))
+        self.rounds_per_second = 0.0
+
+
+class Leg(NamedTuple):
+    position: Position
+    rows: Rows  # the recorded rounds passed on the way, with the axes (round, ..., cell, seed)
+
+
+def my_device() -> Any:
+    """Threads take the local devices in turn."""
+    if not hasattr(_thread, "number"):
+        _thread.number = next(_threads_seen)
+    devices = jax.local_devices()
+    return devices[_thread.number % len(devices)]
+
+
+def kernel_function(program: Program, tile: Tile, careful: bool, device: Any) -> Callable:
+    """`kernel.advance` with its static choices made for this device."""
+    accelerator = device.platform != "cpu"
+    advance = functools.partial(
+        kernel.advance,
+        block=tiles.block_length(program, tile, accelerator),
+        draw_ahead=not program.reacts and (accelerator or not program.is_long),
+        careful=careful,
+    )
+    if xla.can_fuse(device):
+        return functools.partial(xla.one_kernel, advance)
+    return lambda *arguments: (advance(*arguments), None)
+
+
+@jax.jit
+def _begin(job: Pinned, cells: jax.Array, seeds: jax.Array) -> dict[str, jax.Array]:
+    return trees.by_path(kernel.begin(job.tree, cells, seeds))
+
+
+def _compile(program: Program, tile: Tile, careful: bool, device: Any) -> Kernel:
+    cells, seeds = np.zeros(tile.cells, np.int32), np.zeros(tile.seeds, np.int32)
+    run = jax.eval_shape(kernel.begin, program.job, cells, seeds)
+    arguments = (
+        program.job,
+        cells,
+        seeds,
+        run,
+        np.int32(0),
+        np.int32(0),
+        np.zeros(tiles.SLOTS + 1, np.int32),
+    )
+    leaves, structure = jax.tree.flatten(arguments)
+    fn = kernel_function(program, tile, careful, device)
+
+    def jaxcoco_kernel(*leaves: jax.Array) -> tuple:
+        (run, done, change, rows, _), witness = fn(*structure.unflatten(leaves))
+        return jax.tree.leaves(run), done, change, trees.by_path(rows), witness
+
+    place = jax.sharding.SingleDeviceSharding(device)
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place) for leaf in leaves]
+    options = xla.options(device, one_run=tile.cells * tile.seeds == 1)
+    return Kernel(jax.jit(jaxcoco_kernel).lower(*shapes).compile(options), run)
+
+
+class Worker:
+    """Holds a plan in one process, with a copy of its arrays on each device in use."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.placed = plan, Memo(1024)
+        self.record = np.concatenate([plan.record, np.full(tiles.SLOTS + 1, NEVER)]).astype(
+            np.int32
+        )
+
+    def _on_device(self, leaf: np.ndarray, device: Any) -> jax.Array:
+        # By identity, since the programs of a plan share their large arrays.
+        return self.placed.get((id(leaf), device), lambda: jax.device_put(leaf, device))
+
+    def advance(self, position: Position, seconds: float) -> Leg:
+        with jax.enable_x64(self.plan.dtype == np.float64):
+            return self._advance(position, seconds, my_device())
+
+    def _advance(self, position: Position, seconds: float, device: Any) -> Leg:
+        tile, done, careful, named = position
+        program = self.plan.programs[tile.program]
+        job = jax.tree.map(lambda leaf: self._on_device(leaf, device), program.job)
+        cells = np.arange(tile.first_cell, tile.first_cell + tile.cells, dtype=np.int32).clip(
+            max=program.cells - 1
+        )
+        seeds = np.arange(tile.first_seed, tile.first_seed + tile.seeds, dtype=np.int32)
+        block = tiles.block_length(program, tile, device.platform != "cpu")
+        fixed, kept, spent = [*jax.tree.leaves(job), cells, seeds], [], 0.0
+        named = named or _begin(Pinned(job, program.identity), cells, seeds)
+
+        while done < self.plan.rounds and (not kept or spent < seconds):
+            key = program.identity, tile.cells, tile.seeds, careful, device, xla.can_fuse(device)
+            code = _kernels.get(key, functools.partial(_compile, program, tile, careful, device))
+            first = np.searchsorted(self.record, done, side="right")
+            window = self.record[first : first + tiles.SLOTS + 1]
+            # Stopping only between blocks keeps the numbers independent of the clock.
+            reach = done + max(block, int(code.rounds_per_second * seconds))
+            until = min(self.plan.rounds, min(reach, int(window[-1]) - 1) // block * block)
+            call = functools.partial(
+                code.compiled, *fixed, *(named[name] for name in code.names), np.int32(done)
+            )
+
+            clock = time.perf_counter()
+            run, reached, change, rows, _ = call(np.int32(until), window)
+            reached, change = int(reached), bool(change)
+            elapsed = time.perf_counter() - clock
+            code.rounds_per_second = (reached - done) / elapsed
+            if change and not careful:  # the last block went wrong: come again to its start
+                reached = max(done, (reached - 1) // block * block)
+                run, _, _, rows, _ = call(np.int32(reached), window)
+
+            passed = np.searchsorted(window, reached, side="right")
+            kept.append(
+                {name: np.asarray(row)[:passed, ..., 0, :, :] for name, row in rows.items()}
+            )
+            named, done, careful = (
+                dict(zip(code.names, run, strict=True)),
+                reached,
+                careful != change,
+            )
+            spent += elapsed
+        return Leg(
+            Position(tile, done, careful, {name: np.asarray(leaf) for name, leaf in named.items()}),
+            joined(kept),
+        )
+
+
+def joined(parts: list[Rows]) -> Rows:
+    """Rows end to end. Copying also lets go of the kernel's buffers."""
+    return {
+        name: np.concatenate([part[name] for part in parts]) for name in (parts[0] if parts else ())
+    }

@@ -1,0 +1,88 @@
+"""XLA's unstable CPU switches. Nothing else depends on them, and JAXCOCO_PLAIN_XLA=1 turns them off."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxcoco.engine.lanes import ELEMENTWISE, REDUCTIONS
+from jaxcoco.trees import Tree
+
+NO_LIBRARY_FUSIONS = "xla_cpu_experimental_ynn_fusion_type"
+WANTED = {
+    NO_LIBRARY_FUSIONS: "",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_llvm_disable_expensive_passes": True,  # compiles sooner and runs no slower
+}
+# With one run in a tile, sums go along memory, and XLA vectorises them only if left whole.
+WHOLE_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+
+# XLA aborts the process on an operation that it cannot put in one kernel, such as a sort or a
+# scatter. So the switch is for operations and releases that are known to take it.
+UNTESTED_RELEASE = (0, 13)
+FUSIBLE = {*ELEMENTWISE, *REDUCTIONS} | set(
+    "argmax argmin bitcast_convert_type broadcast_in_dim concatenate cond cumsum custom_jvp_call "
+    "dynamic_slice dynamic_update_slice gather iota jit lgamma pad random_bits random_fold_in "
+    "random_split random_unwrap random_wrap reshape rev scan slice split squeeze stack transpose "
+    "unstack while".split()
+)
+
+
+def options(device: Any, one_run: bool = False) -> dict[str, Any]:
+    """The compile options that this device and this release of XLA accept."""
+    if device.platform != "cpu" or os.environ.get("JAXCOCO_PLAIN_XLA"):
+        return {}
+    wanted = WANTED | WHOLE_SUMS if one_run else WANTED
+    return {name: value for name, value in wanted.items() if _accepted(name, value, device)}
+
+
+@functools.cache
+def _accepted(name: str, value: Any, device: Any) -> bool:
+    try:
+        jax.jit(lambda: 0, out_shardings=jax.sharding.SingleDeviceSharding(device)).lower().compile(
+            {name: value}
+        )
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def can_fuse(device: Any) -> bool:
+    return NO_LIBRARY_FUSIONS in options(device) and jax.__version_info__ < UNTESTED_RELEASE
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from _equations(inner)
+
+
+def one_kernel(fn: Callable, *arguments: Tree) -> tuple[Tree, Any]:
+    """`fn(*arguments)` as a single kernel if it can be, in place of a dispatch for each fusion.
+
+    jaxlib 0.10 aborts on an operand that optimisation leaves unused. The second value uses each,
+    and must reach the program's output.
+    """
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
+    operands = [*map(jnp.asarray, traced.consts), *jax.tree.leaves(arguments)]
+
+    def run(*operands: jax.Array) -> tuple:
+        split = len(traced.consts)
+        results = jax.core.eval_jaxpr(traced.jaxpr, operands[:split], *operands[split:])
+        return jax.tree.structure(shapes).unflatten(results)
+
+    def run_and_touch(*operands: jax.Array) -> tuple:
+        return run(*operands), sum(a[(0,) * a.ndim].astype("float32") for a in operands)
+
+    fusible = all(eqn.primitive.name in FUSIBLE for eqn in _equations(traced.jaxpr))
+    if not fusible or not all(a.size and isinstance(a.dtype, np.dtype) for a in operands):
+        return run(*operands), None
+    marked = jax.jit(run_and_touch)(*operands)
+    return set_xla_metadata(marked, xla_cpu_small_call="true", inlineable="false")

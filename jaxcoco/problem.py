@@ -1,0 +1,178 @@
+"""What a user describes: a loss, a constraint, a stream of data and a domain."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcoco import checks, trees
+from jaxcoco.domains import Domain
+from jaxcoco.errors import InputError
+from jaxcoco.streams import Stream, call
+from jaxcoco.sweep import Sweep
+from jaxcoco.trees import Node, Tree, static
+
+CONSTANTS = ("loss_lipschitz", "constraint_lipschitz", "constraint_bound")
+SETTINGS = ("stochastic", "adversarial")
+REMEDIES = {
+    jax.errors.TracerBoolConversionError: "has a Python `if`, `max` or `min` on a traced value: "
+    "use jnp.where, jnp.maximum or jax.lax.cond",
+    jax.errors.TracerArrayConversionError: "hands a traced value to NumPy: use jax.numpy in its "
+    "place, and jnp.asarray on any NumPy array that is indexed by one",
+    jax.errors.ConcretizationTypeError: "needs a traced value as a Python number, as float(), "
+    "math functions and shapes do: use jax.numpy, and keep shapes fixed",
+    jax.errors.TracerIntegerConversionError: "indexes a list or a range by a traced value: "
+    "use a jax.numpy array",
+}
+
+
+class Problem(Node):
+    """Minimise Σ loss(x, z) over `domain` while Σ constraint(x, z) stays at or below 0.
+
+    Attributes:
+        loss: `(x, z)` to a scalar. A decision x and a round's data z are pytrees of arrays.
+        constraint: `(x, z)` to a scalar or to shape (m,).
+        stream: where each round's z comes from. Only a live `Learner` can do without one.
+        loss_lipschitz, constraint_lipschitz, constraint_bound: bounds on |∇f|, each |∇g_k| and
+            each |g_k|. Those left out are estimated.
+        start: the first decision; by default the domain's centre.
+        comparator: the point x* that regret is measured against, or a function of `params` that
+            gives it. By default it is solved for; False goes without regret.
+        setting: whether x* is feasible in expectation ("stochastic") or in every round
+            ("adversarial").
+        expected_constraint: x to E g(x), where it is known.
+        params: a pytree passed as the last argument to the user's functions. It may hold Sweeps.
+        equalities: the indices of affine constraints whose mean must equal 0.
+    """
+
+    loss: Callable = static()
+    constraint: Callable = static()
+    stream: Any = None
+    domain: Any = None
+    loss_lipschitz: Any = None
+    constraint_lipschitz: Any = None
+    constraint_bound: Any = None
+    start: Tree = None
+    comparator: Tree = None
+    setting: str = static("stochastic")
+    expected_constraint: Callable | None = static(None)
+    params: Tree = None
+    equalities: tuple[int, ...] = static(())
+
+    def __post_init__(self) -> None:
+        for name in ("loss", "constraint", "expected_constraint"):
+            fn = getattr(self, name)
+            if not callable(fn) and (fn is not None or name != "expected_constraint"):
+                raise InputError(f"{name} must be a function, not {fn!r:.80}")
+        if not isinstance(self.stream, Stream | None):
+            raise InputError(
+                "stream must be Sampled(fn), Replay(data), Bootstrap(data), Adaptive(fn) or Paired(a, b)"
+            )
+        if not isinstance(self.domain, Domain):
+            raise InputError("domain must be a Box, Ball, L1Ball, Simplex, Product or CustomDomain")
+        if self.setting not in SETTINGS:
+            raise InputError(f"setting must be one of {SETTINGS}, not {self.setting!r}")
+        self._set(
+            equalities=tuple(
+                checks.count("equalities", k, least=0) for k in np.ravel(self.equalities)
+            )
+        )
+        for name in CONSTANTS:
+            if getattr(self, name) is not None:
+                self._set(**{name: checks.number(name, getattr(self, name), sweep=False)})
+        for leaf in jax.tree.leaves(self.params):
+            if not isinstance(leaf, Sweep | jax.Array):
+                checks.arrays("params", leaf)
+        if self.start is not None:
+            self._set(start=checks.point("start", self.start))
+            self._set(domain=self.domain.shaped_like(self.start))
+            self.require_inside("start", self.start)
+        if callable(self.comparator):  # Partial keeps the function out of the pytree's leaves
+            self._set(comparator=jax.tree_util.Partial(self.comparator))
+        elif self.comparator is not None and self.comparator is not False:
+            self._set(comparator=checks.point("comparator", self.comparator))
+            self.require_inside("comparator", self.comparator)
+
+    @property
+    def first_decision(self) -> Tree:
+        return self.domain.center if self.start is None else self.start
+
+    def require_inside(self, name: str, x: Tree) -> None:
+        shapes = [jax.tree.map(np.shape, tree) for tree in (x, self.domain.center)]
+        if shapes[0] != shapes[1]:
+            raise InputError(f"{name} has the shape {shapes[0]}, but the domain has {shapes[1]}")
+        if trees.is_traced((x, self.domain)):
+            return
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            nearest, flat = trees.flatten(self.project(x)), trees.flatten(x)
+        distance = np.linalg.norm(nearest - flat)
+        if not distance <= 1e-6 * (self.domain.diameter + np.abs(flat).max()):
+            raise InputError(f"{name} is outside the domain, at a distance of {distance:.6g}")
+
+    def unflatten(self, decision: Any) -> Tree:
+        """Turn a result's decisions, whose last axis is `coordinate`, back into the pytree."""
+        return trees.unflatten(np.asarray(decision), self.first_decision)
+
+    def project(self, x: Tree) -> Tree:
+        with blame("the domain's projection", getattr(self.domain, "projection", None)):
+            return self.domain.project(x)
+
+    def draw(self, key: jax.Array, t: jax.Array, x: Tree) -> Tree:
+        """The data of round t, in the precision of x."""
+        with blame("the stream's function", getattr(self.stream, "fn", None)):
+            z = self.stream.draw(key, t, x, self.params)
+            return trees.cast(jax.tree.map(jnp.asarray, z), trees.dtype_of(x))
+
+    def f(self, x: Tree, z: Tree) -> jax.Array:
+        """The loss, as a scalar."""
+        with blame("loss", self.loss):
+            value = jnp.asarray(call(self.loss, x, z, params=self.params), trees.dtype_of(x))
+            if value.size != 1:
+                raise InputError(
+                    f"returns the shape {value.shape}, not a scalar: sum or average it"
+                )
+        return value.reshape(())
+
+    def g(self, x: Tree, z: Tree) -> jax.Array:
+        """The constraint, as a scalar or a vector."""
+        return self._constraint("constraint", x, z)
+
+    def expected_g(self, x: Tree) -> jax.Array:
+        return self._constraint("expected_constraint", x)
+
+    def _constraint(self, name: str, x: Tree, *z: Tree) -> jax.Array:
+        fn = getattr(self, name)
+        with blame(name, fn):
+            value = jnp.asarray(call(fn, x, *z, params=self.params))
+            if value.dtype == bool:
+                raise InputError(
+                    "returns True or False: return a number that is at most 0 where x is feasible"
+                )
+            if value.ndim > 1 or not value.size:
+                raise InputError(
+                    f"returns the shape {value.shape}: make it a scalar or a vector, with ravel()"
+                )
+        return value.astype(trees.dtype_of(x))
+
+
+@contextlib.contextmanager
+def blame(role: str, fn: Any) -> Iterator[None]:
+    """Turn a failure inside a user's function into one line that says which, where and why."""
+    try:
+        yield
+    except Exception as error:
+        code = getattr(fn, "__code__", None)
+        where = (
+            f" `{code.co_name}` ({code.co_filename}, line {code.co_firstlineno})" if code else ""
+        )
+        first_line = str(error).strip().partition("\n")[0]
+        cause = next(
+            (remedy for kind, remedy in REMEDIES.items() if isinstance(error, kind)),
+            first_line
+            if isinstance(error, InputError)
+            else f"raised {type(error).__name__}: {first_line}",
+        )
+        raise InputError(f"{role}{where} {cause}") from error

@@ -1,0 +1,150 @@
+"""Where each round's data comes from. Rounds count from 1."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcoco import checks
+from jaxcoco.errors import InputError
+from jaxcoco.trees import Node, Tree, static
+
+
+def call(fn: Callable, *arguments: Any, params: Tree) -> Any:
+    """Call a user's function, with `params` last if there are any and it has a place for them."""
+    if params is None:
+        return fn(*arguments)
+    try:
+        inspect.signature(fn).bind(*arguments, params)
+    except TypeError:
+        return fn(*arguments)
+    except ValueError:  # a built-in without a signature
+        pass
+    return fn(*arguments, params)
+
+
+class Stream(Node):
+    def draw(self, key: jax.Array, t: jax.Array, x: Tree, params: Tree) -> Tree:
+        """The data of round t, after the learner has played x."""
+        raise NotImplementedError
+
+    @property
+    def length(self) -> int | None:
+        """The number of rounds that it can serve, if there is an end."""
+        return None
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+class _Computed(Stream):
+    fn: Callable = static()
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn):
+            raise InputError(
+                f"{self} takes a function; for an array of rows use Replay or Bootstrap"
+            )
+
+
+class Sampled(_Computed):
+    """`fn(key, t)` makes the data of round t from a fresh random key."""
+
+    def draw(self, key: jax.Array, t: jax.Array, x: Tree, params: Tree) -> Tree:
+        return call(self.fn, key, t, params=params)
+
+
+class Adaptive(_Computed):
+    """`fn(key, t, x)` is an adversary that sees the decision before it picks the data."""
+
+    def draw(self, key: jax.Array, t: jax.Array, x: Tree, params: Tree) -> Tree:
+        return call(self.fn, key, t, x, params=params)
+
+
+class Rows(Stream):
+    data: Tree
+
+    def __post_init__(self) -> None:
+        self._set(data=checks.arrays(f"the data of {self}", self.data))
+        lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(self.data)}
+        if len(lengths) > 1 or lengths & {(), (0,)}:
+            shapes = [leaf.shape for leaf in jax.tree.leaves(self.data)]
+            raise InputError(
+                f"{self} needs arrays with the same number of rows, at least one, not shapes {shapes}"
+            )
+
+    @property
+    def rows(self) -> int:
+        return len(jax.tree.leaves(self.data)[0])
+
+    def row(self, index: jax.Array) -> Tree:
+        return jax.tree.map(
+            lambda leaf: jnp.asarray(leaf).at[index].get(mode="clip", wrap_negative_indices=False),
+            self.data,
+        )
+
+
+class Replay(Rows):
+    """Row t − 1 of `data` in round t. Every seed sees the same rows."""
+
+    def draw(self, key: jax.Array, t: jax.Array, x: Tree, params: Tree) -> Tree:
+        return self.row(t - 1)
+
+    @property
+    def length(self) -> int:
+        return self.rows
+
+
+class Bootstrap(Rows):
+    """Rows of `data` drawn independently and uniformly, with replacement."""
+
+    def draw(self, key: jax.Array, t: jax.Array, x: Tree, params: Tree) -> Tree:
+        # ⌊rows · u⌋ for a 64-bit fraction u. Unlike randint it is the same in either precision.
+        high, low = jax.random.bits(key, (2,), jnp.uint32)
+        rows = jnp.uint32(self.rows)
+        carry = high * rows + jax.lax.mulhi(low, rows) < high * rows
+        return self.row((jax.lax.mulhi(high, rows) + carry.astype(jnp.uint32)).astype(jnp.int32))
+
+
+class _Cycle(Rows):
+    def draw(self, key: jax.Array, t: jax.Array, x: Tree, params: Tree) -> Tree:
+        return self.row((t - 1) % self.rows)
+
+
+class Paired(Stream):
+    """Two independent streams side by side: the round's data is `(first's, second's)`."""
+
+    first: Stream
+    second: Stream
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.first, Stream) or not isinstance(self.second, Stream):
+            raise InputError("Paired takes two streams, such as Paired(Replay(rows), Sampled(fn))")
+
+    def draw(self, key: jax.Array, t: jax.Array, x: Tree, params: Tree) -> Tree:
+        left, right = jax.random.split(key)
+        return self.first.draw(left, t, x, params), self.second.draw(right, t, x, params)
+
+    @property
+    def length(self) -> int | None:
+        return min(filter(None, (self.first.length, self.second.length)), default=None)
+
+    def __str__(self) -> str:
+        return f"Paired({self.first}, {self.second})"
+
+
+def parts(stream: Stream, reads: Tree = True) -> list[Stream]:
+    """The plain streams inside this one; with a mask over its data, those that the mask marks."""
+    if not isinstance(stream, Paired):
+        return [stream] if any(jax.tree.leaves(reads)) else []
+    left, right = (True, True) if reads is True else reads
+    return parts(stream.first, left) + parts(stream.second, right)
+
+
+def in_order(stream: Stream) -> Stream:
+    """The stream with its tables read round and round in order, so that each row gets a turn."""
+    if isinstance(stream, Paired):
+        return Paired(in_order(stream.first), in_order(stream.second))
+    return _Cycle(stream.data) if isinstance(stream, Rows) else stream

@@ -1,0 +1,83 @@
+"""Numbers that take several values at once, and the grid of cells that they make."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcoco.errors import InputError
+from jaxcoco.trees import Tree, path_name
+
+Axes = dict[str, np.ndarray]
+
+
+class Sweep:
+    """Stands for any number in an algorithm or in `params`, and becomes a dimension of the result.
+
+    The dimension takes the name of the argument, or `name`. Sweeps that share a name move together.
+    """
+
+    def __init__(self, values: Iterable[float], name: str | None = None) -> None:
+        try:
+            array = np.array(values if hasattr(values, "shape") else list(values))
+        except (TypeError, ValueError):
+            array = np.array(None)
+        if array.ndim != 1 or array.dtype.kind not in "iuf":
+            raise InputError(f"Sweep takes a flat list of numbers, not {values!r}")
+        # Through the shortest decimal, so that a float32 0.1 can be selected as 0.1.
+        self.values = array.astype(str).astype(float) if array.dtype == np.float32 else array
+        self.values.flags.writeable = False
+        self.name = name
+
+    def check(self, argument: str) -> None:
+        if not self.values.size:
+            raise InputError(f"{argument} is an empty Sweep: give it at least one value")
+        if not np.isfinite(self.values).all():
+            raise InputError(f"{argument} must be finite, but its Sweep is {self.values.tolist()}")
+        if np.unique(self.values).size < self.values.size:
+            raise InputError(f"the Sweep of {argument} repeats a value: {self.values.tolist()}")
+
+    def __repr__(self) -> str:
+        return f"Sweep({self.values.tolist()}{f', name={self.name!r}' if self.name else ''})"
+
+
+def _dimension(path: tuple, sweep: Sweep) -> str:
+    return sweep.name or path_name(path) or "params"
+
+
+def axes_of(*trees: Tree) -> Axes:
+    """The values of every sweep in these pytrees, by the name of its dimension."""
+    axes: Axes = {}
+    for path, leaf in itertools.chain.from_iterable(map(jax.tree.leaves_with_path, trees)):
+        if isinstance(leaf, Sweep):
+            name = _dimension(path, leaf)
+            leaf.check(name)
+            if not np.array_equal(axes.setdefault(name, leaf.values), leaf.values):
+                raise InputError(
+                    f"two sweeps are both called {name!r} but hold different values: "
+                    "give them the same values, or rename one with Sweep(values, name=...)"
+                )
+    return axes
+
+
+def shape_of(axes: Axes) -> tuple[int, ...]:
+    return tuple(map(len, axes.values()))
+
+
+def size_of(axes: Axes) -> int:
+    return math.prod(shape_of(axes))
+
+
+def cells_of(axes: Axes) -> list[dict[str, Any]]:
+    """Every combination of values, the last axis moving fastest."""
+    return [dict(zip(axes, cell, strict=True)) for cell in itertools.product(*axes.values())]
+
+
+def at_cell(tree: Tree, cell: dict[str, Any]) -> Tree:
+    """The pytree with each sweep replaced by what `cell` holds for its dimension."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: cell[_dimension(path, leaf)] if isinstance(leaf, Sweep) else leaf, tree
+    )
