@@ -1,5 +1,4 @@
 from . import catalog as catalog
-from . import plots as plots
 from .algorithms.base import Algorithm as Algorithm
 from .algorithms.base import Context as Context
 from .algorithms.base import Duals as Duals
@@ -12,7 +11,6 @@ from .algorithms.primal_dual import PrimalDual as PrimalDual
 from .algorithms.sarkar_sinha import SarkarSinha as SarkarSinha
 from .algorithms.scale_free import ScaleFree as ScaleFree
 from .algorithms.sinha_vaze import SinhaVaze as SinhaVaze
-from .analysis.summary import compare as compare
 from .analysis.summary import summarize as summarize
 from .domains import Ball as Ball
 from .domains import Box as Box
@@ -39,3 +37,4 @@ from .sweep import Sweep as Sweep
 from .tuning import tune as tune
 
 __version__: str
+from .analysis import plots as plots

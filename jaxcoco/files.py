@@ -39,6 +39,15 @@ def check_version(path: PathLike, found: Any, newest: int) -> None:
         )
 
 
+def agrees(saved: Any, now: Any) -> bool:
+    """Equal, except that a later release may have added fields."""
+    if isinstance(saved, dict) and isinstance(now, dict):
+        return all(name in now and agrees(value, now[name]) for name, value in saved.items())
+    if isinstance(saved, list) and isinstance(now, list):
+        return len(saved) == len(now) and all(map(agrees, saved, now))
+    return saved == now
+
+
 def write_arrays(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     """A JSON header and named arrays in one .npz file, which has checksums and no pickle."""
     with replacing(path) as draft, draft.open("wb") as file:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxcoco
-from jaxcoco import sweep, trees
+from jaxcoco import files, sweep, trees
 from jaxcoco.analysis.setup import Setup
 from jaxcoco.engine import tracing
 from jaxcoco.engine.checkpoint import Checkpoint
@@ -40,15 +40,6 @@ def _settings(request: Request, keep_decisions: bool) -> dict[str, Any]:
         "dtype": request.dtype.name,
         "keep_decisions": keep_decisions,
     }
-
-
-def _agrees(saved: Any, now: Any) -> bool:
-    """Equal, except that a later release may have added fields."""
-    if isinstance(saved, dict) and isinstance(now, dict):
-        return all(name in now and _agrees(value, now[name]) for name, value in saved.items())
-    if isinstance(saved, list) and isinstance(now, list):
-        return len(saved) == len(now) and all(map(_agrees, saved, now))
-    return saved == now
 
 
 def _behaviour(request: Request, setup: Setup) -> list[float]:
@@ -102,7 +93,7 @@ def claim(store: Checkpoint, planner: Planner, keep_decisions: bool) -> None:
     if changed := [
         name
         for name, value in saved["settings"].items()
-        if not _agrees(value, now["settings"].get(name))
+        if not files.agrees(value, now["settings"].get(name))
     ]:
         raise refuse(
             " and ".join(

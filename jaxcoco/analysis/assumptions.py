@@ -1,5 +1,7 @@
 """Whether a theorem's assumptions held, and what to tell the user when they did not."""
 
+import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,12 +20,9 @@ PEAKS = dict(
 ROUNDING = 1e-5  # a float32 peak may pass an exact constant by this much
 
 
-def exceeded(result: xr.Dataset) -> xr.DataArray:
-    """For each constant and cell, whether a run met a larger value."""
-    over = [
-        result[peak].max("seed") > result[name] * (1 + ROUNDING) for name, peak in PEAKS.items()
-    ]
-    return xr.concat(xr.broadcast(*over), "constant").assign_coords(constant=list(PEAKS))
+def exceeded(runs: Mapping[Any, xr.Variable], name: str) -> xr.Variable:
+    """For each run, whether it met a larger value than this constant."""
+    return runs[PEAKS[name]] > runs[name] * (1 + ROUNDING)
 
 
 def _not_convex(setup: Setup) -> list[str]:
@@ -89,35 +88,27 @@ def guarantee_of(
 
 def broken_in_runs(result: xr.Dataset) -> list[list[str]]:
     """For each cell of one algorithm's result, the assumptions that its runs refuted."""
-
-    def anywhere(flags: xr.DataArray) -> xr.DataArray:
-        return flags.any("seed") if "seed" in flags.dims else flags
-
-    failed = anywhere(result["failed_at"] > 0)
-    over = exceeded(result)
-    outside = (result["comparator_status"] == "given") & (
-        result["comparator_residual"] > ROUNDING * result["constraint_bound"]
-    )
+    runs = result.variables
+    status, failed = runs["comparator_status"], runs["failed_at"] > 0
     signs = {
-        **{f"{name} was exceeded": over.sel(constant=name, drop=True) for name in PEAKS},
+        **{f"{name} was exceeded": exceeded(runs, name) for name in PEAKS},
         "some runs failed": failed,
-        "no point is feasible": anywhere(result["comparator_status"] == "infeasible"),
-        "the given comparator is not feasible in every round": anywhere(outside)
-        & (result.attrs["setting"] == "adversarial"),
+        "no point is feasible": status == "infeasible",
     }
+    if result.attrs["setting"] == "adversarial":
+        outside = runs["comparator_residual"] > ROUNDING * runs["constraint_bound"]
+        signs["the given comparator is not feasible in every round"] = outside & (status == "given")
     flat = {
-        reason: flags.broadcast_like(failed).transpose(*failed.dims).values.ravel()
+        reason: flags.set_dims(failed.sizes).values.any(axis=-1).ravel()
         for reason, flags in signs.items()
     }
-    return [
-        [reason for reason, flags in flat.items() if flags[cell]] for cell in range(failed.size)
-    ]
+    return [list(itertools.compress(flat, flags)) for flags in zip(*flat.values(), strict=True)]
 
 
 def constant_notes(result: xr.Dataset) -> list[str]:
-    over, advice = exceeded(result), []
+    advice = []
     for name, peak in PEAKS.items():
-        if over.sel(constant=name).any():
+        if exceeded(result.variables, name).values.any():
             kind = "estimated" if result[name].attrs["estimated"] else "stated"
             largest = float(result[peak].max())
             digit = 10 ** (np.floor(np.log10(largest)) - 3)
@@ -162,21 +153,18 @@ def is_late(algorithm: Any, result: xr.Dataset) -> bool:
         return False
     t = result["round"].values
     earlier = np.flatnonzero(t <= t[-1] / 2)[-1:]
-    last = (
-        result[["violation", "hard_violation", "multiplier"]]
-        .isel(round=[*earlier, -1])
-        .mean("seed")
-    )
-    curve, end = last["hard_violation" if algorithm.hard else "violation"], last.isel(round=-1)
-    total, noise = curve.isel(round=-1), 8 * end["hard_violation"] / np.sqrt(t[-1])
+
+    def mean(name: str, index: int = -1) -> xr.Variable:
+        return result.variables[name].isel(round=index).mean("seed")
+
+    curve = "hard_violation" if algorithm.hard else "violation"
+    total, noise = mean(curve), 8 * mean("hard_violation") / np.sqrt(t[-1])
     if earlier.size and t[earlier[0]] >= t[-1] / 4:
-        before = curve.isel(round=0)
-        growing = (total - before) / (t[-1] - t[earlier[0]]) > 0.85 * total / t[-1]
+        growing = (total - mean(curve, earlier[0])) / (t[-1] - t[earlier[0]]) > 0.85 * total / t[-1]
     else:  # too few rounds were recorded to see the slope: ask whether λ is of any use yet
-        growing = (
-            end["multiplier"] * result["constraint_lipschitz"] < 0.1 * result["loss_lipschitz"]
-        )
-    return bool((growing & (total > noise)).any())
+        useful = result.variables["loss_lipschitz"] / result.variables["constraint_lipschitz"]
+        growing = mean("multiplier") < 0.1 * useful
+    return bool((growing & (total > noise)).values.any())
 
 
 def late_note(names: list[str], rounds: int) -> list[str]:

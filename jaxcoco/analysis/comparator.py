@@ -1,6 +1,7 @@
 """The fixed point x* that regret is measured against."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -120,7 +121,7 @@ def in_hindsight(problem: Problem, oracle: Oracle, data: Tree) -> Comparator:
     return _on_average(
         oracle,
         jax.device_put(data),
-        functools.partial(oracle.ask, question, jax.device_put(data)),
+        oracle.function(question, jax.device_put(data)),
         None,
         "the run's own rounds",
     )
@@ -177,13 +178,9 @@ def _mean_constraint(
 ) -> tuple[Callable, Callable | None, str]:
     """E g as a function, its standard error as another if it has one, and where it comes from."""
     if problem.expected_constraint:
-        return (
-            functools.partial(oracle.ask, "expected constraint", None),
-            None,
-            "expected_constraint",
-        )
+        return (oracle.function("expected constraint", None), None, "expected_constraint")
     data, exact = sample()
-    count, mean = len(data[1]), functools.partial(oracle.ask, "mean constraint", data)
+    count, mean = len(data[1]), oracle.function("mean constraint", data)
     if exact:
         return mean, None, f"the exact average of {count:,} rows"
     return (
@@ -240,9 +237,7 @@ def _every_round(oracle: Oracle, data: Tree) -> Comparator:
     count = min(len(data[1]), 16 + 2 * len(x))
 
     def constraints(x: np.ndarray) -> Rows:
-        values, gradients = zip(
-            *(oracle.ask("constraint by row", batch, x) for batch in batches), strict=True
-        )
+        values, gradients = zip(*(batch(x) for batch in batches), strict=True)
         return np.concatenate(values), np.concatenate(gradients)
 
     worst, chosen = oracle.by_row("g", placed, x).max(axis=1), np.zeros(len(data[1]), bool)
@@ -252,7 +247,8 @@ def _every_round(oracle: Oracle, data: Tree) -> Comparator:
     for _ in range(100):
         rows = np.argpartition(np.where(chosen, np.inf, -worst), count - 1)[:count]
         chosen[rows] = True
-        batches.append(jax.device_put(jax.tree.map(lambda leaf, rows=rows: leaf[rows], data)))
+        batch = jax.tree.map(operator.itemgetter(rows), data)
+        batches.append(oracle.function("constraint by row", jax.device_put(batch)))
         solution = solver.minimize(oracle.program(placed, constraints), oracle.start)
         worst = oracle.by_row("g", placed, solution.x).max(axis=1)
         if (

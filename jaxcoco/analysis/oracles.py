@@ -100,6 +100,10 @@ class Oracle:
         self.start = trees.flatten(problem.domain.center)
         self.lower, self.upper = map(trees.flatten, problem.domain.bounds())
         self.equalities = list(problem.equalities)
+        self.affine = {
+            "mean loss": traits.affine_loss,
+            **dict.fromkeys(("mean constraint", "constraint by row"), traits.affine_constraint),
+        }
         center = problem.domain.center
         self.has = {
             "walls": bool(problem.domain.inequalities(center)),
@@ -112,6 +116,13 @@ class Oracle:
             gradients = np.asarray(_ask(self.pinned, x, data, question, True)[1])
         return values, gradients
 
+    def function(self, question: str, data: Tree) -> Callable[[np.ndarray], Rows]:
+        """`ask` as a function of x. An affine one goes through the data only once."""
+        if not self.affine.get(question):
+            return functools.partial(self.ask, question, data)
+        values, gradients = self.ask(question, data, self.start)
+        return lambda x: (values + gradients @ (x - self.start), gradients)
+
     def by_row(self, which: str, data: Tree, x: np.ndarray) -> np.ndarray:
         return np.asarray(_by_row(self.pinned, x, data, which))
 
@@ -122,8 +133,10 @@ class Oracle:
         return values[1:], gradients[1:]
 
     def program(self, losses: Tree, constraints: Callable[[np.ndarray], Rows]) -> Program:
+        mean_loss = self.function("mean loss", losses)
+
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-            values, gradients = self.ask("mean loss", losses, x)
+            values, gradients = mean_loss(x)
             return values[0], gradients[0]
 
         return Program(

@@ -1,0 +1,30 @@
+"""Ready problems. Each file but `application` and `columns` holds one, as a function of its name."""
+
+from collections.abc import Callable
+
+from jaxcoco.catalog.ad_budget import ad_budget
+from jaxcoco.catalog.adversary import adversary
+from jaxcoco.catalog.application import outcomes
+from jaxcoco.catalog.data_centre import data_centre
+from jaxcoco.catalog.fair_classification import fair_classification
+from jaxcoco.catalog.knapsack import knapsack
+from jaxcoco.catalog.neyman_pearson import neyman_pearson
+from jaxcoco.catalog.no_multiplier import no_multiplier
+from jaxcoco.catalog.portfolio import portfolio
+from jaxcoco.catalog.scalar_budget import scalar_budget
+from jaxcoco.catalog.slater_margin import slater_margin
+from jaxcoco.catalog.strongly_convex import strongly_convex
+from jaxcoco.catalog.wireless import wireless
+from jaxcoco.problem import Problem
+
+_APPLICATIONS = neyman_pearson, portfolio, ad_budget, wireless, fair_classification, data_centre
+_SYNTHETIC = knapsack, scalar_budget, slater_margin, no_multiplier, strongly_convex, adversary
+PROBLEMS: dict[str, Callable[..., Problem]] = {
+    build.__name__.replace("_", "-"): build for build in (*_APPLICATIONS, *_SYNTHETIC)
+}
+
+__all__ = [
+    "PROBLEMS", "ad_budget", "adversary", "data_centre", "fair_classification", "knapsack",
+    "neyman_pearson", "no_multiplier", "outcomes", "portfolio", "scalar_budget", "slater_margin",
+    "strongly_convex", "wireless",
+]  # fmt: skip

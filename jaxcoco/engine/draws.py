@@ -6,6 +6,7 @@ every word is used and (seed, round) is the counter itself. A 64-bit draw starts
 of the narrower one, so float32 and float64 runs see the same uniform and normal numbers.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -40,13 +41,22 @@ def philox(key: tuple, counter: tuple) -> tuple:
     return c0, c1, c2, c3
 
 
+def _in_one_pass(words: tuple) -> tuple:
+    """The same words. XLA on a CPU repeats the hash for each, unless one reduction yields all."""
+    if len(words) == 1:
+        return words
+    doubled = tuple(jnp.broadcast_to(word, (2, *word.shape)) for word in words)
+    either = functools.partial(jax.tree.map, jnp.bitwise_or)
+    return jax.lax.reduce(doubled, (U32(0),) * len(words), either, (0,))
+
+
 def _bits(key: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
     size, dtype = math.prod(shape), jnp.dtype(f"uint{width}")
     index = jnp.arange(-(-size // 4), dtype=U32)
 
     def words(purpose: Any) -> jax.Array:
         four = philox((key[0], key[1]), (key[2], key[3], index, purpose))
-        return jnp.concatenate(four[: max(size, 1)])[:size].reshape(shape)
+        return jnp.concatenate(_in_one_pass(four[: max(size, 1)]))[:size].reshape(shape)
 
     if width == 64:
         return words(BITS).astype(dtype) << 32 | words(LOW_BITS).astype(dtype)

@@ -6,6 +6,7 @@ changed is never served its old code.
 
 import hashlib
 import threading
+import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -25,6 +26,13 @@ def digest(*parts: Any) -> str:
     return hasher.hexdigest()[:32]
 
 
+def equations(jaxpr: Any) -> Iterator[Any]:
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
 def _chunks(value: Any) -> Iterator[Any]:
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         yield from _chunks(getattr(value, "consts", ()))
@@ -35,6 +43,8 @@ def _chunks(value: Any) -> Iterator[Any]:
             yield from _chunks(item)
     elif isinstance(value, dict):
         yield from _chunks(sorted(value.items()))
+    elif isinstance(value, jax.core.Tracer):  # captured under the user's own jit: like nothing else
+        yield uuid.uuid4().hex
     elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         yield from _chunks(jax.random.key_data(value))
     elif hasattr(value, "__array__") and not isinstance(value, type):

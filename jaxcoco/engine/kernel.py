@@ -146,11 +146,6 @@ def _for_cells(job: Job, cells: jax.Array) -> Job:
     return jax.tree.map(lambda leaf: leaf if leaf.shape[-2] == 1 else leaf[..., cells, :], job)
 
 
-def begin(job: Job, cells: jax.Array, seeds: jax.Array) -> Run:
-    run = over_lanes(first_run, _for_cells(job, cells))
-    return jax.tree.map(lambda leaf: widen(leaf, (1, len(cells), len(seeds))), run)
-
-
 def advance(
     job: Job,
     cells: jax.Array,

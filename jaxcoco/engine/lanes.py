@@ -21,7 +21,8 @@ from jaxcoco.engine import draws
 from jaxcoco.trees import Tree
 
 AXES = 3
-UNROLLED = 64  # the longest sum that is written out term by term
+UNROLLED = 32  # the longest sum that is written out term by term
+FAN = 8  # a longer one is first folded to an eighth of its length
 SMALL_PRODUCT = 4096  # multiplications a run, past which a matrix product goes to the library
 
 ELEMENTWISE = frozenset(
@@ -105,6 +106,11 @@ def _apply(eqn: Any, operands: list[jax.Array]) -> Any:
             return list(results) if eqn.primitive.multiple_results else results
         case _ if name in REDUCTIONS:
             return _reduce(name, first, params["axes"])
+        case "reduce" if all(a.size == 1 for a in operands[len(eqn.outvars) :]):
+            arrays, starts = operands[: len(eqn.outvars)], operands[len(eqn.outvars) :]
+            return list(
+                bind(*(widen(a, lanes) for a in arrays), *(a.reshape(()) for a in starts), **params)
+            )
         case "dot_general" if _is_small_product(eqn):
             return over_lanes(functools.partial(_product, **params), *operands)
         case "while":
@@ -140,13 +146,30 @@ def _with_vmap(eqn: Any, operands: list[jax.Array], lanes: tuple[int, ...]) -> l
 
 
 def _reduce(name: str, array: jax.Array, axes: Sequence[int]) -> jax.Array:
+    """Written out as sums of slices, since XLA vectorises only sums that go along memory."""
+    combine = REDUCTIONS[name]
     for axis in sorted(axes, reverse=True):
-        if 0 < array.shape[axis] <= UNROLLED:
-            terms = [lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
-            array = functools.reduce(REDUCTIONS[name], terms)
-        else:
+        along_memory = array.shape[axis] > UNROLLED and math.prod(array.shape[-AXES:]) == 1
+        if along_memory or not array.shape[axis]:
             array = getattr(lax, name)(array, (axis,))
+            continue
+        leftovers = []
+        while array.shape[axis] > UNROLLED:
+            length = array.shape[axis] // FAN
+            leftovers += _entries(lax.slice_in_dim(array, length * FAN, None, axis=axis), axis)
+            array = functools.reduce(
+                combine,
+                [
+                    lax.slice_in_dim(array, i * length, (i + 1) * length, axis=axis)
+                    for i in range(FAN)
+                ],
+            )
+        array = functools.reduce(combine, _entries(array, axis) + leftovers)
     return array
+
+
+def _entries(array: jax.Array, axis: int) -> list[jax.Array]:
+    return [lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis])]
 
 
 def _is_small_product(eqn: Any) -> bool:

@@ -103,7 +103,7 @@ def tile_shape(program: Program, seeds: int, dtype: np.dtype, machine: Hardware)
         return 1, 1
     runs = min(512, _power_of_two(CACHED_NUMBERS / (size + 6)))
     # Sixteen seeds fill a vector; beyond that, keep enough tiles for several cores.
-    width = min(_power_of_two(seeds), max(16, _power_of_two(seeds / 8)), 64)
+    width = min(_power_of_two(seeds), max(16, _power_of_two(seeds / 8)), 128)
     cells = _even_share(program.cells, max(1, runs // min(width, 32)))
     return cells, min(width, max(32, _power_of_two(runs / cells)))
 

@@ -1,5 +1,6 @@
 """What tracing a problem and an algorithm tells about them, before anything runs."""
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -10,8 +11,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxcoco import checks, trees
 from jaxcoco.algorithms.base import Context, Duals, Feedback, check_fit
+from jaxcoco.algorithms.lagrangian import Lagrangian
 from jaxcoco.engine import draws
-from jaxcoco.engine.fingerprint import Memo, Pinned, digest
+from jaxcoco.engine.fingerprint import Memo, Pinned, digest, equations
 from jaxcoco.engine.subgradients import observe
 from jaxcoco.errors import InputError
 from jaxcoco.problem import CONSTANTS, Problem, blame
@@ -37,6 +39,8 @@ class Traits(NamedTuple):
     leaf_uses: tuple[Uses, ...]  # for each leaf of the data
     loss_reads: tuple[bool, ...]  # for each leaf of the data, whether the loss depends on it
     constraint_reads: tuple[bool, ...]
+    affine_loss: bool
+    affine_constraint: bool
 
     def uses(self, *masks: tuple[bool, ...]) -> Uses:
         read = [uses for mask in masks for uses in itertools.compress(self.leaf_uses, mask)]
@@ -115,7 +119,7 @@ def shapes_of(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)), tree)
 
 
-_traits = Memo(256)
+_traits, _algorithms = Memo(256), Memo(256)
 
 
 def traits_of(problem: Problem, threefry: bool = False) -> Traits:
@@ -129,14 +133,21 @@ def traits_of(problem: Problem, threefry: bool = False) -> Traits:
     def draw(key: jax.Array, t: jax.Array, x: Tree, problem: Problem) -> Tree:
         return problem.draw(key, t, x)
 
-    def evaluate(z: Tree, problem: Problem) -> tuple:
+    def values(z: Tree, problem: Problem) -> tuple:
         x = problem.start
-        expected = problem.expected_constraint and jax.jacrev(problem.expected_g)(x)
-        expected_value = problem.expected_constraint and problem.expected_g(x)
         return (
+            problem.f(x, z),
             problem.g(x, z),
-            expected_value,
-            (observe(problem, x, z, 1), expected, problem.project(x)),
+            problem.expected_constraint and problem.expected_g(x),
+            problem.project(x),
+        )
+
+    def gradients(x: Tree, z: Tree, problem: Problem) -> tuple:
+        feedback = observe(problem, x, z, 1)
+        return (
+            feedback.loss_grad,
+            feedback.constraint_grad,
+            problem.expected_constraint and jax.jacrev(problem.expected_g)(x),
         )
 
     try:
@@ -146,7 +157,7 @@ def traits_of(problem: Problem, threefry: bool = False) -> Traits:
             raise
         return traits_of(problem, threefry=True)
     data = shapes_of(data)
-    evaluated, (g, expected, _) = jax.make_jaxpr(evaluate, return_shape=True)(data, problem)
+    evaluated, (_, g, expected, _) = jax.make_jaxpr(values, return_shape=True)(data, problem)
     m = g.size
     if expected is not None and expected.size != m:
         raise InputError(
@@ -156,22 +167,28 @@ def traits_of(problem: Problem, threefry: bool = False) -> Traits:
         raise InputError(
             f"equalities is {problem.equalities}, but the constraints are 0 to {m - 1}"
         )
-    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path((problem, data))]
-    identity = digest(
-        drawn, evaluated, paths, problem.setting, problem.equalities, str(problem.stream)
+    derived = functools.cache(lambda: jax.make_jaxpr(gradients)(problem.start, data, problem))
+    custom = any(eqn.primitive.name.startswith("custom_") for eqn in equations(evaluated.jaxpr))
+    layout = (
+        list(trees.by_path((problem, data))),
+        problem.setting,
+        problem.equalities,
+        str(problem.stream),
     )
+    identity = digest(drawn, evaluated, custom and derived(), layout)
 
     def dependence() -> tuple:
         leaves = len(jax.tree.leaves(data))
-        decision = slice(2, 2 + len(jax.tree.leaves(problem.start)))
+        pieces = len(jax.tree.leaves(problem.start))
 
-        def reads(fn: str) -> tuple[bool, ...]:
-            traced = jax.make_jaxpr(lambda z, p: getattr(p, fn)(p.start, z))(data, problem)
-            return tuple(dce_jaxpr(traced.jaxpr, [True])[1][:leaves])
+        def inputs_of(traced: Any, outputs: range) -> list[bool]:
+            return dce_jaxpr(traced.jaxpr, [i in outputs for i in range(len(traced.out_avals))])[1]
 
-        used = [dce_jaxpr(drawn.jaxpr, wanted)[1] for wanted in np.eye(leaves, dtype=bool).tolist()]
-        uses = tuple(Uses(inputs[0], inputs[1], any(inputs[decision])) for inputs in used)
-        return uses, reads("f"), reads("g")
+        used = [inputs_of(drawn, range(i, i + 1)) for i in range(leaves)]
+        uses = tuple(Uses(each[0], each[1], any(each[2 : 2 + pieces])) for each in used)
+        reads = [tuple(inputs_of(evaluated, range(i, i + 1))[:leaves]) for i in (0, 1)]
+        affine = [not any(inputs_of(derived(), range(i, i + pieces))[:pieces]) for i in (0, pieces)]
+        return uses, *reads, *affine
 
     return Traits(identity, threefry, data, g.shape, *_traits.get(identity, dependence))
 
@@ -183,7 +200,19 @@ def _key_dtype(threefry: bool) -> Any:
 def trace_algorithm(algorithm: Any, x: Tree, context: Context) -> str:
     """Check an algorithm against the contract, and hash what it computes."""
     check_fit(algorithm, context)
+    # Our own rules need tracing only once, unless they hold an optimiser. The projection that they
+    # call is part of the problem's identity.
+    if type(algorithm).__module__.startswith("jaxcoco.algorithms") and not isinstance(
+        algorithm, Lagrangian
+    ):
+        leaves, structure = jax.tree.flatten(shapes_of((algorithm, x, context)))
+        return _algorithms.get(
+            (structure, *leaves), lambda: _trace_algorithm(algorithm, x, context)
+        )
+    return _trace_algorithm(algorithm, x, context)
 
+
+def _trace_algorithm(algorithm: Any, x: Tree, context: Context) -> str:
     def first_round(algorithm: Any, x: Tree, context: Context, feedback: Feedback) -> Tree:
         with blame(f"{type(algorithm).__name__}.init", algorithm.init):
             state = algorithm.init(x, context)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxcoco import trees
 from jaxcoco.engine import kernel, tiles, xla
 from jaxcoco.engine.fingerprint import Memo, Pinned
+from jaxcoco.engine.lanes import over_lanes
 from jaxcoco.engine.tiles import Plan, Position, Program, Tile
 
 NEVER = np.iinfo(np.int32).max
@@ -59,13 +60,16 @@ def kernel_function(program: Program, tile: Tile, careful: bool, device: Any) ->
 
 
 @jax.jit
-def _begin(job: Pinned, cells: jax.Array, seeds: jax.Array) -> dict[str, jax.Array]:
-    return trees.by_path(kernel.begin(job.tree, cells, seeds))
+def _first_runs(job: Pinned) -> dict[str, jax.Array]:
+    return trees.by_path(over_lanes(kernel.first_run, job.tree))
 
 
 def _compile(program: Program, tile: Tile, careful: bool, device: Any) -> Kernel:
     cells, seeds = np.zeros(tile.cells, np.int32), np.zeros(tile.seeds, np.int32)
-    run = jax.eval_shape(kernel.begin, program.job, cells, seeds)
+    first = jax.eval_shape(functools.partial(over_lanes, kernel.first_run), program.job)
+    run = jax.tree.map(
+        lambda leaf: leaf.update(shape=(*leaf.shape[:-2], tile.cells, tile.seeds)), first
+    )
     arguments = (
         program.job,
         cells,
@@ -92,14 +96,26 @@ class Worker:
     """Holds a plan in one process, with a copy of its arrays on each device in use."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.placed = plan, Memo(1024)
+        self.plan, self.kept = plan, Memo(4096)
         self.record = np.concatenate([plan.record, np.full(tiles.SLOTS + 1, NEVER)]).astype(
             np.int32
         )
 
-    def _on_device(self, leaf: np.ndarray, device: Any) -> jax.Array:
+    def _inputs(self, program: Program, device: Any) -> list[jax.Array]:
         # By identity, since the programs of a plan share their large arrays.
-        return self.placed.get((id(leaf), device), lambda: jax.device_put(leaf, device))
+        return [
+            self.kept.get((id(leaf), device), functools.partial(jax.device_put, leaf, device))
+            for leaf in jax.tree.leaves(program.job)
+        ]
+
+    def _begin(self, tile: Tile, cells: np.ndarray) -> Rows:
+        program = self.plan.programs[tile.program]
+        job = Pinned(program.job, program.identity)
+        first = self.kept.get(tile.program, lambda: jax.device_get(_first_runs(job)))
+        return {
+            name: leaf.take(cells, -2, mode="clip").repeat(tile.seeds, -1)
+            for name, leaf in first.items()
+        }
 
     def advance(self, position: Position, seconds: float) -> Leg:
         with jax.enable_x64(self.plan.dtype == np.float64):
@@ -108,14 +124,16 @@ class Worker:
     def _advance(self, position: Position, seconds: float, device: Any) -> Leg:
         tile, done, careful, named = position
         program = self.plan.programs[tile.program]
-        job = jax.tree.map(lambda leaf: self._on_device(leaf, device), program.job)
         cells = np.arange(tile.first_cell, tile.first_cell + tile.cells, dtype=np.int32).clip(
             max=program.cells - 1
         )
         seeds = np.arange(tile.first_seed, tile.first_seed + tile.seeds, dtype=np.int32)
         block = tiles.block_length(program, tile, device.platform != "cpu")
-        fixed, kept, spent = [*jax.tree.leaves(job), cells, seeds], [], 0.0
-        named = named or _begin(Pinned(job, program.identity), cells, seeds)
+        inputs = self.kept.get((tile.program, device), lambda: self._inputs(program, device))
+        fixed, kept, spent = [*inputs, cells, seeds], [], 0.0
+        named = named or self.kept.get(
+            tile._replace(first_seed=0), lambda: self._begin(tile, cells)
+        )
 
         while done < self.plan.rounds and (not kept or spent < seconds):
             key = program.identity, tile.cells, tile.seeds, careful, device, xla.can_fuse(device)
@@ -139,8 +157,10 @@ class Worker:
                 run, _, _, rows, _ = call(np.int32(reached), window)
 
             passed = np.searchsorted(window, reached, side="right")
+            # A mostly empty buffer is let go by copying the rows out of it.
+            keep = np.copy if 2 * passed < tiles.SLOTS else np.asarray
             kept.append(
-                {name: np.asarray(row)[:passed, ..., 0, :, :] for name, row in rows.items()}
+                {name: keep(np.asarray(row)[:passed, ..., 0, :, :]) for name, row in rows.items()}
             )
             named, done, careful = (
                 dict(zip(code.names, run, strict=True)),
@@ -155,7 +175,9 @@ class Worker:
 
 
 def joined(parts: list[Rows]) -> Rows:
-    """Rows end to end. Copying also lets go of the kernel's buffers."""
+    """Rows end to end."""
+    if len(parts) == 1:
+        return parts[0]
     return {
         name: np.concatenate([part[name] for part in parts]) for name in (parts[0] if parts else ())
     }

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxcoco.engine.fingerprint import equations
 from jaxcoco.engine.lanes import ELEMENTWISE, REDUCTIONS
 from jaxcoco.trees import Tree
 
@@ -29,7 +30,7 @@ UNTESTED_RELEASE = (0, 13)
 FUSIBLE = {*ELEMENTWISE, *REDUCTIONS} | set(
     "argmax argmin bitcast_convert_type broadcast_in_dim concatenate cond cumsum custom_jvp_call "
     "dynamic_slice dynamic_update_slice gather iota jit lgamma pad random_bits random_fold_in "
-    "random_split random_unwrap random_wrap reshape rev scan slice split squeeze stack transpose "
+    "random_split random_unwrap random_wrap reduce reshape rev scan slice split squeeze stack transpose "
     "unstack while".split()
 )
 
@@ -57,13 +58,6 @@ def can_fuse(device: Any) -> bool:
     return NO_LIBRARY_FUSIONS in options(device) and jax.__version_info__ < UNTESTED_RELEASE
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
-            yield from _equations(inner)
-
-
 def one_kernel(fn: Callable, *arguments: Tree) -> tuple[Tree, Any]:
     """`fn(*arguments)` as a single kernel if it can be, in place of a dispatch for each fusion.
 
@@ -81,7 +75,7 @@ def one_kernel(fn: Callable, *arguments: Tree) -> tuple[Tree, Any]:
     def run_and_touch(*operands: jax.Array) -> tuple:
         return run(*operands), sum(a[(0,) * a.ndim].astype("float32") for a in operands)
 
-    fusible = all(eqn.primitive.name in FUSIBLE for eqn in _equations(traced.jaxpr))
+    fusible = all(eqn.primitive.name in FUSIBLE for eqn in equations(traced.jaxpr))
     if not fusible or not all(a.size and isinstance(a.dtype, np.dtype) for a in operands):
         return run(*operands), None
     marked = jax.jit(run_and_touch)(*operands)

@@ -1,0 +1,133 @@
+"""How the cells of a result are told apart in a plot."""
+
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jaxcoco.analysis.cells import cells_of, label_of, surviving
+
+# Okabe and Ito's palette, without the yellow that fades on white.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 1)))
+MARKERS = "os^Dv<P"
+
+
+def plain(text: str) -> str:
+    """Text that matplotlib will neither typeset as mathematics nor hide from a legend."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def axis_name(name: str) -> str:
+    return "δ" if name == "delta" else plain(name)
+
+
+class Series(NamedTuple):
+    labels: dict[str, Any]
+    cell: xr.Dataset  # without failed runs
+    colour: Any
+    dash: Any
+    marker: str
+    legend: str
+
+
+class Styles:
+    """A few cells get a colour and a legend entry each. Many get a colour bar for the longest sweep."""
+
+    def __init__(self, result: xr.Dataset) -> None:
+        cells = [(labels, surviving(cell)) for labels, cell in cells_of(result)]
+        sweeps = {
+            name: np.sort(result[name].values)
+            for labels, _ in cells
+            for name in labels
+            if name != "algorithm"
+        }
+        self.crowded = len(cells) > len(COLOURS)
+        self.shaded = (
+            max(sweeps, key=lambda name: len(sweeps[name])) if self.crowded and sweeps else None
+        )
+        self.values = sweeps[self.shaded] if self.shaded else np.empty(0)
+        self.shades = mpl.colormaps["viridis"](np.linspace(0, 0.9, len(self.values)))
+        legends = [
+            label_of({name: value for name, value in labels.items() if name != self.shaded})
+            for labels, _ in cells
+        ]
+        numbers = {legend: i for i, legend in enumerate(dict.fromkeys(legends))}
+        self.series = []
+        for (labels, cell), legend in zip(cells, legends, strict=True):
+            i = numbers[legend]
+            # Beside viridis, only the warm colours and black stay distinct.
+            palette = ("#D55E00", "#000000", "#CC79A7", "#E69F00") if self.shaded else COLOURS
+            colour = (
+                self.shades[np.searchsorted(self.values, labels[self.shaded])]
+                if self.shaded in labels
+                else palette[i % len(palette)]
+            )
+            self.series.append(
+                Series(
+                    labels,
+                    cell,
+                    colour,
+                    DASHES[i % len(DASHES)],
+                    MARKERS[i % len(MARKERS)],
+                    plain(legend),
+                )
+            )
+
+    def explain(
+        self, figure: Figure, axes: list[Axes], extra: list[Line2D], markers: bool = False
+    ) -> None:
+        """The legend, and the colour bar if there is one."""
+        entries = {
+            each.legend: Line2D(
+                [],
+                [],
+                color="0.4" if self.shaded in each.labels else each.colour,
+                linestyle="none" if markers else each.dash,
+                marker=each.marker if markers else None,
+                label=each.legend,
+            )
+            for each in self.series
+        }
+        handles = [*entries.values(), *extra]
+        widest = max(len(str(handle.get_label())) for handle in handles)
+        columns = max(1, min(len(handles), int(figure.get_figwidth() * 12 / (widest + 9))))
+        figure.legend(
+            handles=handles,
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            fontsize="small",
+        )
+        if self.shaded:
+            count = len(self.values)
+            scale = mpl.cm.ScalarMappable(
+                mpl.colors.Normalize(-0.5, count - 0.5), mpl.colors.ListedColormap(self.shades)
+            )
+            ticks = np.unique(np.linspace(0, count - 1, min(count, 7)).round().astype(int))
+            bar = figure.colorbar(scale, ax=axes, label=axis_name(self.shaded), pad=0.02, aspect=30)
+            bar.set_ticks(ticks.tolist(), labels=[f"{value:.3g}" for value in self.values[ticks]])
+
+
+def tidy(ax: Axes, **labels: Any) -> None:
+    ax.set(**labels)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.25, linewidth=0.5)
+
+
+def signed_log(ax: Axes, axis: str, values: list[np.ndarray], decades: int = 4) -> None:
+    """A logarithmic scale that also shows 0 and negative values, if there are any."""
+    flat = np.concatenate([np.zeros(0), *map(np.ravel, values)])
+    flat = flat[np.isfinite(flat)]
+    if not flat.any():
+        return
+    top = np.floor(np.log10(np.abs(flat).max()))
+    if flat.min() > 10 ** (top - 3 * decades):
+        ax.set(**{f"{axis}scale": "log"})
+        return
+    getattr(ax, f"set_{axis}scale")("symlog", linthresh=10 ** (top - decades), linscale=1)
+    (ax.axhline if axis == "y" else ax.axvline)(0, color="0.5", linewidth=0.6, zorder=0)

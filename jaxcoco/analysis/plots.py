@@ -1,0 +1,217 @@
+"""Figures of a result. Each function returns a matplotlib Figure, to show, edit or save."""
+
+from typing import Any
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jaxcoco import trees
+from jaxcoco.analysis import plot_style as style
+from jaxcoco.analysis.cells import bound_of, label_of
+from jaxcoco.analysis.feasible import feasible_region
+from jaxcoco.analysis.plot_style import Series, Styles
+from jaxcoco.analysis.summary import mean_interval
+from jaxcoco.errors import InputError
+from jaxcoco.problem import Problem
+
+__all__ = ["curves", "multiplier", "path", "spread", "tradeoff"]
+
+MOST_PANELS = 3  # with more constraints than this, the worst one is drawn
+Panel = tuple[str, Any, str]  # a variable, which constraint, and the axis label
+
+
+def _panels(result: xr.Dataset, name: str) -> list[Panel]:
+    title = name.replace("_", " ")
+    if "constraint" not in result[name].dims:
+        return [(name, None, title)]
+    if result.sizes["constraint"] > MOST_PANELS:
+        return [(name, "worst", f"{title}, largest over the constraints")]
+    return [(name, k, f"{title} of constraint {k}") for k in result["constraint"].values]
+
+
+def _values(series: Series, panel: Panel) -> np.ndarray:
+    """The axes are (seed, round). Runs without this variable are left out."""
+    name, k, _ = panel
+    array = series.cell[name]
+    values = (
+        array if k is None else array.max("constraint") if k == "worst" else array.sel(constraint=k)
+    ).values
+    return values[np.isfinite(values[:, -1])].astype(float)
+
+
+def _main_panels(result: xr.Dataset, hard: bool | None) -> list[Panel]:
+    hard = result.attrs.get("setting") == "adversarial" if hard is None else hard
+    cost = "regret" if result["regret"].notnull().any() else "loss"
+    return _panels(result, cost) + _panels(result, "hard_violation" if hard else "violation")
+
+
+def _figure(count: int, width: float = 4.2, height: float = 3.9) -> tuple[Figure, list[Axes]]:
+    figure, axes = plt.subplots(
+        1, count, figsize=(width * count + 0.8, height), layout="constrained", squeeze=False
+    )
+    return figure, list(axes[0])
+
+
+def _against_rounds(styles: Styles, panels: list[Panel], bounds: bool) -> Figure:
+    figure, axes = _figure(len(panels))
+    extra = {}
+    for ax, panel in zip(axes, panels, strict=True):
+        drawn = []
+        for series in styles.series:
+            t, values = series.cell["round"].values, _values(series, panel)
+            if not len(values):
+                continue
+            drawn.append(values.mean(axis=0))
+            ax.plot(
+                t,
+                drawn[-1],
+                color=series.colour,
+                linestyle=series.dash,
+                linewidth=1.1 if styles.crowded else 1.6,
+                marker="o" if len(t) == 1 else None,
+            )
+            if len(values) > 1:
+                drawn.append(np.quantile(values, [0.05, 0.95], axis=0))
+                ax.fill_between(
+                    t,
+                    *drawn[-1],
+                    color=series.colour,
+                    alpha=0.05 if styles.crowded else 0.15,
+                    linewidth=0,
+                )
+                extra["band"] = Line2D(
+                    [], [], color="0.85", linewidth=7, label="5% to 95% of seeds"
+                )
+            if bounds and (bound := bound_of(series.cell, panel[0])) is not None:
+                drawn.append(bound.values)
+                ax.plot(t, bound, color=series.colour, linestyle=":", linewidth=1)
+                extra["bound"] = Line2D([], [], color="0.3", linestyle=":", label="bound")
+        style.tidy(ax, xscale="log", xlabel="round", ylabel=panel[2])
+        style.signed_log(ax, "y", drawn)
+    styles.explain(figure, axes, list(extra.values()))
+    return figure
+
+
+def curves(result: xr.Dataset, *, bounds: bool = True, hard: bool | None = None) -> Figure:
+    """Mean regret and violation against rounds, with bands and bounds.
+
+    `hard` draws Σ max(g, 0), as is the default in the adversarial setting.
+    """
+    return _against_rounds(Styles(result), _main_panels(result, hard), bounds)
+
+
+def multiplier(result: xr.Dataset) -> Figure:
+    """The weight on the constraint's gradient against rounds."""
+    return _against_rounds(Styles(result), _panels(result, "multiplier"), bounds=False)
+
+
+def tradeoff(result: xr.Dataset, *, hard: bool | None = None) -> Figure:
+    """Final regret against final violation: a point for each cell, with 95% intervals."""
+    styles, (cost, *limits) = Styles(result), _main_panels(result, hard)
+    figure, axes = _figure(len(limits), width=5)
+    for ax, limit in zip(axes, limits, strict=True):
+        chains: dict[str, list] = {}
+        for series in styles.series:
+            (x, x_low, _), (y, y_low, _) = (
+                mean_interval(_values(series, panel)[:, -1], 0.95) for panel in (limit, cost)
+            )
+            ax.errorbar(
+                x,
+                y,
+                np.nan_to_num(y - y_low),
+                np.nan_to_num(x - x_low),
+                color=series.colour,
+                marker=series.marker,
+                markersize=6,
+                linewidth=1,
+            )
+            chains.setdefault(
+                series.legend if styles.shaded else series.labels["algorithm"], []
+            ).append((x, y))
+        for chain in chains.values():
+            ax.plot(*np.transpose(chain), color="0.75", linewidth=0.8, zorder=0)
+        style.tidy(ax, xlabel=f"final {limit[2]}", ylabel=f"final {cost[2]}")
+        for axis, values in zip("xy", np.concatenate(list(chains.values())).T, strict=True):
+            if np.abs(np.nan_to_num(values)).max() > 30 * np.abs(np.nan_to_num(values)).min():
+                style.signed_log(ax, axis, [values], decades=2)
+    styles.explain(figure, axes, [], markers=True)
+    return figure
+
+
+def spread(result: xr.Dataset, *, hard: bool | None = None) -> Figure:
+    """How final regret and violation vary over seeds, in a row for each cell, such as each δ."""
+    styles, panels = Styles(result), _main_panels(result, hard)
+    figure, axes = _figure(len(panels), width=4.6, height=1.5 + 0.27 * len(styles.series))
+    for ax, panel in zip(axes, panels, strict=True):
+        for row, series in enumerate(styles.series):
+            if len(values := _values(series, panel)[:, -1]):
+                ends = np.quantile(values, [0, 0.05, 0.25, 0.5, 0.75, 0.95, 1])
+                for inner, width in enumerate((0.7, 2.5, 7)):
+                    ax.plot(
+                        ends[[inner, -1 - inner]],
+                        [row, row],
+                        color=series.colour,
+                        linewidth=width,
+                        solid_capstyle="butt",
+                    )
+                ax.plot(
+                    ends[3], row, "o", color=series.colour, markerfacecolor="white", markersize=5
+                )
+        names = [
+            style.plain(label_of(series.labels)) if ax is axes[0] else ""
+            for series in styles.series
+        ]
+        style.tidy(ax, xlabel=f"final {panel[2]}", ylim=(len(names) - 0.4, -0.6))
+        ax.set_yticks(range(len(names)), names, fontsize="small")
+        ax.locator_params(axis="x", nbins=5)
+    figure.supxlabel("median, and the middle 50%, 90% and 100% of seeds", fontsize="small")
+    return figure
+
+
+def path(result: xr.Dataset, problem: Problem, *, seed: int = 0) -> Figure:
+    """One seed's decisions over the feasible set of a problem in two dimensions."""
+    if "decision" not in result:
+        raise InputError("a path needs the decisions: run simulate with keep_decisions=True")
+    if result.sizes["coordinate"] != 2:
+        raise InputError(
+            f"a path needs a decision of two numbers, not {result.sizes['coordinate']}"
+        )
+    if seed not in result["seed"]:
+        raise InputError(f"the result has no seed {seed}")
+    styles = Styles(result.sel(seed=[seed]))
+    figure, (ax,) = _figure(1, width=4.6, height=5)
+    xs, ys, inside, worst = feasible_region(problem, result, seed)
+    ax.contourf(xs, ys, inside, [0.5, 1.5], colors=["0.95"])
+    ax.contourf(xs, ys, np.where(inside, worst, np.nan), [-np.inf, 0], colors=["0.78"])
+    for series in styles.series:
+        for points in series.cell["decision"].values:
+            ax.plot(*points.T, color=series.colour, linestyle=series.dash, linewidth=1.1)
+            ax.plot(*points[-1], "o", color=series.colour, markersize=6, zorder=3, clip_on=False)
+    star = next(
+        (series.cell["comparator"].values for series in styles.series), np.empty(0)
+    ).reshape(-1, 2)
+    marks = [
+        *ax.plot(
+            *trees.flatten(jax.device_get(problem.first_decision)),
+            "ks",
+            markerfacecolor="white",
+            label="start",
+            zorder=3,
+        ),
+        *ax.plot(
+            *star.T, "k*", markersize=12, markerfacecolor="white", label="comparator", zorder=2.5
+        ),
+        Line2D([], [], color="0.4", marker="o", linestyle="none", label="last decision"),
+        Line2D([], [], color="0.78", linewidth=7, label="feasible set"),
+    ]
+    names = [style.plain(str(name)) for name in result["coordinate"].values]
+    ax.use_sticky_edges = False
+    style.tidy(ax, xlabel=names[0], ylabel=names[1])
+    ax.set_box_aspect(1)
+    styles.explain(figure, [ax], marks)
+    return figure

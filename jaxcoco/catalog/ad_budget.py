@@ -1,0 +1,114 @@
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxcoco import checks
+from jaxcoco.catalog.application import Application, Guide, rows
+from jaxcoco.catalog.columns import Table
+from jaxcoco.domains import Box
+from jaxcoco.errors import InputError
+
+MOST_SEGMENTS = 1000
+
+
+def _synthetic(count: int = 50_000) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    quality = rng.normal(size=count)
+    score = 1 / (1 + np.exp(4.5 - 0.8 * quality))
+    price = np.minimum(rng.lognormal(4 + 0.2 * quality, 0.5), 300).round()
+    return pd.DataFrame({"click": rng.random(count) < score, "price": price, "score": score})
+
+
+def ad_budget(
+    data: Any = None,
+    *,
+    click: Any = None,
+    price: Any = None,
+    score: Any = None,
+    segment: Any = None,
+    bins: int = 8,
+    limit: float | None = None,
+    replay: bool = False,
+) -> Application:
+    """Buy a share of each segment's traffic for most clicks, within a spend per impression.
+
+    Args:
+        data: a row for each impression. Columns called click, price, score and segment are found
+            by name; in a table without a header the first three are taken in that order.
+        score: the predicted click rate. Without it the clicks themselves are the reward.
+        segment: each impression's segment. By default `bins` equal groups by score.
+        limit: the mean spend on an impression offered. By default half the mean price.
+    """
+    table = Table(_synthetic() if data is None else data)
+    chosen = {"click": click, "price": price, "score": score, "segment": segment}
+    found: dict[str, Any] = {str(label).strip().lower(): label for label in table.frame.columns}
+    if list(found)[:3] == ["1", "2", "3"] and click is price is score is None:
+        found = {"click": "1", "price": "2", "score": "3"}
+        table.notes.append("Took the first three columns as click, price and score.")
+    chosen = {
+        role: found.get(role) if choice is None else choice for role, choice in chosen.items()
+    }
+    prices = table.number("price", chosen["price"])
+    scores = None if chosen["score"] is None else table.number("score", chosen["score"])
+    clicks = (
+        scores
+        if chosen["click"] is None and scores is not None
+        else table.number("click", chosen["click"])
+    )
+    groups = (
+        scores
+        if chosen["segment"] is None and scores is not None
+        else table.column("segment", chosen["segment"])
+    )
+    prices, clicks, rewards, groups = table.complete(
+        prices, clicks, clicks if scores is None else scores, groups
+    )
+    table.require(prices, prices >= 0, "a price cannot be negative")
+    for rates in (clicks, rewards):
+        table.require(rates, rates.between(0, 1), "clicks and click rates lie between 0 and 1")
+    if not prices.any() or not rewards.any():
+        raise InputError(f"column {(rewards if prices.any() else prices).name!r} is 0 in every row")
+    if chosen["segment"] is None:
+        groups = np.floor(
+            groups.rank(method="min").sub(1) * checks.count("bins", bins) / len(groups)
+        )
+    index, names = pd.factorize(groups, sort=True)
+    if len(names) > MOST_SEGMENTS:
+        raise InputError(f"there are {len(names):,} segments, and the limit is {MOST_SEGMENTS:,}")
+    limit = checks.number("limit", prices.mean() / 2 if limit is None else limit, sweep=False)
+
+    def share(x: Any, z: Any) -> Any:
+        return (x * (jnp.arange(len(x)) == z["segment"])).sum()  # x[segment] would need a scatter
+
+    def measure(x: np.ndarray, z: Any, rounds: int) -> dict[str, float]:
+        bought = x[np.arange(len(x)), z["segment"]]
+        clicks = {
+            "expected clicks": np.mean(bought * z["reward"]) * rounds,
+            "clicks": np.mean(bought * z["click"]) * rounds,
+        }
+        return clicks | {"spend per round": np.mean(bought * z["price"])}
+
+    even = np.full(len(names), min(1, limit / prices.mean()))
+    source = "synthetic impressions" if data is None else "your table"
+    return Application(
+        loss=lambda x, z: -share(x, z) * z["reward"],
+        constraint=lambda x, z, p: share(x, z) * z["price"] - p["limit"],
+        stream=rows(
+            {"segment": index, "price": prices, "click": clicks, "reward": rewards}, replay
+        ),
+        domain=Box(np.zeros(len(names)), 1),
+        loss_lipschitz=rewards.max(),
+        constraint_lipschitz=prices.max(),
+        constraint_bound=max(prices.max() - limit, limit),
+        params={"limit": limit},
+        guide=Guide(
+            source,
+            table.notes,
+            f"spend per round ≤ {limit:.4g}",
+            measure,
+            "the same share everywhere",
+            even,
+        ),
+    )

@@ -1,0 +1,96 @@
+"""A problem on a table, which can also tell its outcome in its own field's terms."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcoco import checks
+from jaxcoco.analysis.cells import cells_of, label_of
+from jaxcoco.analysis.oracles import draw_rows
+from jaxcoco.engine import draws, tracing
+from jaxcoco.errors import CocoWarning, InputError
+from jaxcoco.problem import Problem
+from jaxcoco.streams import Bootstrap, Replay, Stream
+from jaxcoco.study import simulate
+from jaxcoco.trees import Tree, static
+
+PATH_NUMBERS = 2**24  # decisions kept of one run; a longer one is thinned evenly
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Guide:
+    source: str
+    notes: list[str]  # what was dropped, guessed or changed on the way from the table
+    limit: str
+    measure: Callable[[Tree, Tree, int], dict[str, float]]  # decisions and data by round, horizon
+    naive_name: str
+    naive: Tree
+
+
+class Application(Problem):
+    guide: Any = static(None)
+
+
+def rows(data: Tree, replay: bool) -> Stream:
+    return Replay(data) if checks.flag("replay", replay) else Bootstrap(data)
+
+
+def largest_norm(matrix: np.ndarray) -> float:
+    return float(np.linalg.norm(matrix, axis=1).max())
+
+
+def outcomes(
+    problem: Problem,
+    algorithm: Any,
+    *,
+    rounds: int,
+    seeds: int = 4,
+    key: Any = 0,
+    dtype: Any = None,
+) -> pd.DataFrame:
+    """What each algorithm, the comparator and a naive policy achieve, averaged over a few seeds.
+
+    The figures are realised ones: from the decisions played and the rows met, round by round.
+    """
+    if not isinstance(problem, Application):
+        raise InputError("outcomes are for the applications of the catalogue, such as portfolio()")
+    rounds, guide = checks.count("rounds", rounds), problem.guide
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(problem.first_decision))
+    record = np.arange(rounds, 0, -max(1, -(-rounds * (size + 20) // PATH_NUMBERS)))[::-1]
+    named = algorithm if isinstance(algorithm, dict) else {type(algorithm).__name__: algorithm}
+    policies: dict[str, Any] = {}
+    with warnings.catch_warnings(action="ignore", category=CocoWarning):
+        for name, each in named.items():
+            result = simulate(
+                problem,
+                {name: each},
+                rounds=rounds,
+                seeds=seeds,
+                key=key,
+                dtype=dtype,
+                record=record,
+                keep_decisions=True,
+                progress=False,
+            )
+            policies |= {label_of(cell): part["decision"].values for cell, part in cells_of(result)}
+    policies["best fixed decision"] = result["comparator"].values
+    policies[guide.naive_name] = np.concatenate(
+        [np.ravel(leaf) for leaf in jax.tree.leaves(guide.naive)]
+    )
+
+    traits, found = tracing.traits_of(problem), []
+    for seed in range(seeds):
+        z, _ = draw_rows(
+            problem, traits, np.dtype(result.attrs["dtype"]), draws.root_of(key), seed, record
+        )
+        for name, played in policies.items():
+            path = np.broadcast_to(played, (seeds, len(record), size))[seed].astype(float)
+            with np.errstate(all="ignore"):
+                measured = guide.measure(problem.unflatten(path), z, rounds)
+            found.append({"policy": name} | (measured if np.isfinite(path).all() else {}))
+    return pd.DataFrame(found).groupby("policy", sort=False).mean()

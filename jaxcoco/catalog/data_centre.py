@@ -1,0 +1,85 @@
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+from jaxcoco import checks
+from jaxcoco.catalog.application import Application, Guide, largest_norm, rows
+from jaxcoco.catalog.columns import Table
+from jaxcoco.domains import Box
+from jaxcoco.errors import InputError
+from jaxcoco.streams import Bootstrap, Paired
+
+QUANTILES = 2**14  # arrivals are drawn from this many equal slices of the Poisson law, so G exists
+
+
+def _synthetic(hours: int = 8760, zones: int = 10) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    daily = np.sin(2 * np.pi * (np.arange(hours)[:, None] / 24 + rng.random(zones) / 4))
+    return np.linspace(40, 110, zones) * (1 + 0.3 * daily) + rng.normal(0, 15, (hours, zones))
+
+
+def data_centre(
+    data: Any = None,
+    *,
+    columns: Any = None,
+    exclude: Any = (),
+    limit: float | None = None,
+    servers: int = 10,
+    peak: float = 30,
+    replay: bool = False,
+) -> Application:
+    """Power servers in several zones at least cost, so that service covers Poisson arrivals.
+
+    A server at power x serves 4 ln(1 + 4x) jobs a round. Arrivals are i.i.d. even when the prices
+    are replayed, so the stochastic theorems apply either way.
+
+    Args:
+        data: prices of electricity, a row for each round and a column for each zone.
+        limit: the mean arrivals in a round, by default 10 for each server.
+        servers: in each zone. `peak` is the most power that one can take.
+    """
+    servers, peak = checks.count("servers", servers), checks.number("peak", peak, sweep=False)
+    table = Table(_synthetic() if data is None else data, exclude)
+    prices = table.complete(table.numbers(columns))[0].to_numpy()
+    zones = prices.shape[1]
+    capacity = zones * servers * 4 * np.log1p(4 * peak)
+    load = checks.number("limit", 10 * zones * servers if limit is None else limit, sweep=False)
+    if load >= capacity:
+        raise InputError(
+            f"{load:g} arrivals a round are more than the servers' capacity of {capacity:.4g}"
+        )
+    arrivals = stats.poisson(load).ppf((np.arange(QUANTILES) + 0.5) / QUANTILES)
+
+    def measure(power: np.ndarray, z: Any, rounds: int) -> dict[str, float]:
+        cost, service = (
+            servers * term.sum(axis=1).mean() for term in (z[0] * power, 4 * np.log1p(4 * power))
+        )
+        return {
+            "cost per round": cost,
+            "service per round": service,
+            "unserved per round": z[1].mean() - service,
+        }
+
+    even = np.full(zones, np.expm1(load / (4 * zones * servers)) / 4)
+    source = "synthetic prices" if data is None else "your table"
+    return Application(
+        loss=lambda power, z, p: p["servers"] * (z[0] @ power),
+        constraint=lambda power, z, p: z[1] - p["servers"] * 4 * jnp.log1p(4 * power).sum(),
+        stream=Paired(rows(prices, replay), Bootstrap(arrivals)),
+        domain=Box(np.zeros(zones), peak),
+        loss_lipschitz=servers * largest_norm(prices) or 1,
+        constraint_lipschitz=16 * servers * zones**0.5,
+        constraint_bound=max(arrivals.max(), capacity - arrivals.min()),
+        start=even,
+        params={"servers": float(servers)},
+        guide=Guide(
+            source,
+            table.notes,
+            f"service ≥ {load:.4g} arrivals per round",
+            measure,
+            "the same power everywhere",
+            even,
+        ),
+    )

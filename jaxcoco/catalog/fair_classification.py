@@ -1,0 +1,102 @@
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from jaxcoco import checks
+from jaxcoco.catalog.application import Application, Guide, largest_norm, rows
+from jaxcoco.catalog.columns import Table
+from jaxcoco.domains import Ball
+
+
+def _synthetic(count: int = 20_000) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    group = rng.random(count) < 0.4
+    features = rng.normal(size=(count, 5)) + np.outer(group, [1.5, 1, 0, 0, 0])
+    label = rng.random(count) < special.expit(features @ [1, 0.5, 1, -0.5, 0] - 1)
+    return pd.DataFrame(features, columns=list("abcde")).assign(group=group, label=label)
+
+
+def _plain_fit(signed: np.ndarray, radius: float) -> np.ndarray:
+    """Logistic regression with no thought for the groups, shrunk into the ball if need be."""
+
+    def loss(w: np.ndarray) -> tuple[float, np.ndarray]:
+        margins, over = signed @ w, max(w @ w / radius**2 - 1, 0)
+        gradient = -special.expit(-margins) @ signed / len(signed) + 4 * over * w / radius**2
+        return np.logaddexp(0, -margins).mean() + over**2, gradient
+
+    w = optimize.minimize(loss, np.zeros(signed.shape[1]), jac=True, method="L-BFGS-B").x
+    return w / max(1, float(np.linalg.norm(w)) / radius)
+
+
+def fair_classification(
+    data: Any = None,
+    *,
+    label: Any = None,
+    group: Any = None,
+    positive: Any = None,
+    columns: Any = None,
+    exclude: Any = (),
+    limit: float | None = None,
+    radius: float = 2,
+    replay: bool = False,
+) -> Application:
+    """Classify well while the covariance of score and group stays within a limit, on both sides.
+
+    Args:
+        label, group: two-valued columns. Neither is a feature, nor is any copy of them.
+        limit: on |cov(score, group)|. By default half that of a classifier that ignores it.
+        radius: of the ball of weights, which act on standardised features.
+    """
+    radius = checks.number("radius", radius, sweep=False)
+    table = Table(_synthetic() if data is None else data, exclude)
+    labels, groups = (
+        table.column(role, role if choice is None and role in table.frame else choice)
+        for role, choice in (("label", label), ("group", group))
+    )
+    features, labels, groups = table.complete(table.numbers(columns, text=True), labels, groups)
+    is_positive, in_group = table.binary("label", labels, positive), table.binary("group", groups)
+    matrix = table.design(features, {"label": is_positive, "group": in_group})
+    sign, centred = 2.0 * is_positive - 1, in_group - in_group.mean()
+    plain = _plain_fit(matrix * sign[:, None], radius)
+    limit = checks.number(
+        "limit",
+        abs(centred @ matrix @ plain) / len(matrix) / 2 if limit is None else limit,
+        sweep=False,
+    )
+    reach = largest_norm(matrix[:, :-1] * centred[:, None])
+
+    def covariance(w: Any, z: Any) -> Any:
+        # The intercept adds nothing to the covariance, only noise to its samples.
+        return z["group"] * (z["row"] @ w - w[-1])
+
+    def measure(w: np.ndarray, z: Any, rounds: int) -> dict[str, float]:
+        score, member = (z["row"] * w).sum(axis=1), z["group"] > 0
+        chosen, wrong = score > 0, (score > 0) != (z["sign"] > 0)
+        return {
+            "error rate": wrong.mean(),
+            "error in group 1": wrong @ member / member.sum(),
+            "error in group 0": wrong @ ~member / (~member).sum(),
+            "gap in positive rate": abs(
+                chosen @ (member / member.sum() - ~member / (~member).sum())
+            ),
+            "covariance": np.mean(z["group"] * (score - w[:, -1])),
+        }
+
+    source = "synthetic applicants" if data is None else "your table"
+    return Application(
+        loss=lambda w, z: jax.nn.softplus(-z["sign"] * (z["row"] @ w)),
+        constraint=lambda w, z, p: jnp.array([1, -1]) * covariance(w, z) - p["limit"],
+        stream=rows({"row": matrix, "sign": sign, "group": centred}, replay),
+        domain=Ball(np.zeros(matrix.shape[1]), radius),
+        loss_lipschitz=largest_norm(matrix),
+        constraint_lipschitz=reach,
+        constraint_bound=radius * reach + limit,
+        params={"limit": limit},
+        guide=Guide(
+            source, table.notes, f"|covariance| ≤ {limit:.4g}", measure, "ignore the groups", plain
+        ),
+    )

@@ -1,0 +1,26 @@
+import jax
+import numpy as np
+
+from jaxcoco import checks
+from jaxcoco.domains import Box
+from jaxcoco.problem import Problem
+from jaxcoco.streams import Sampled
+
+
+def knapsack(dimension: int = 10) -> Problem:
+    """Take shares of items with random values and weights, within a capacity (synthetic).
+
+    Values and weights are uniform on [0, 1], and the capacity is a quarter of `dimension`.
+    """
+    d = checks.count("dimension", dimension)
+    return Problem(
+        loss=lambda x, z: -z[0] @ x,
+        constraint=lambda x, z: z[1] @ x - d / 4,
+        stream=Sampled(lambda key, t: jax.random.uniform(key, (2, d))),
+        domain=Box(np.zeros(d), np.ones(d)),
+        loss_lipschitz=d**0.5,
+        constraint_lipschitz=d**0.5,
+        constraint_bound=0.75 * d,
+        comparator=np.full(d, 0.5),
+        expected_constraint=lambda x: x.sum() / 2 - d / 4,
+    )

@@ -1,0 +1,85 @@
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcoco import checks
+from jaxcoco.catalog.application import Application, Guide, largest_norm
+from jaxcoco.catalog.columns import Table, shipped
+from jaxcoco.domains import Ball
+from jaxcoco.streams import Bootstrap, Paired, Replay, Stream
+
+
+def neyman_pearson(
+    data: Any = None,
+    *,
+    label: Any = None,
+    positive: Any = None,
+    columns: Any = None,
+    exclude: Any = (),
+    limit: float = 0.2,
+    radius: float = 2,
+    replay: bool = False,
+) -> Application:
+    """Few false alarms, under a cap on the logistic loss on anomalies (Shuttle data by default).
+
+    Args:
+        label: the column that marks anomalies, by default the last; `positive` is its value for them.
+        limit: the cap on the expected logistic loss on anomalous rows.
+        radius: of the ball of weights, which act on standardised features.
+        replay: meet the rows in order, one a round. Otherwise a round draws one row of each class.
+    """
+    limit, radius = (
+        checks.number("limit", limit, sweep=False),
+        checks.number("radius", radius, sweep=False),
+    )
+    table = Table(shipped("shuttle.csv.gz") if data is None else data, exclude)
+    if label is None:
+        label = table.frame.columns[-1]
+        table.notes.append(f"Took the last column, {label!r}, as the label.")
+    marks = table.column("label", label)
+    features, marks = table.complete(table.numbers(columns, text=True), marks)
+    anomalous = table.binary("label", marks, positive)
+    matrix = table.design(features, {"label": anomalous})
+
+    # Either way a round holds (row, weight) for each class, and the expectations are the same.
+    stream: Stream
+    if checks.flag("replay", replay):
+        normal, rare = ((matrix, mask / mask.mean()) for mask in (~anomalous, anomalous))
+        stream = Replay((normal, rare))
+    else:
+        normal, rare = ((matrix[mask], np.ones(mask.sum())) for mask in (~anomalous, anomalous))
+        stream = Paired(Bootstrap(normal), Bootstrap(rare))
+    worst = rare[1] * np.logaddexp(0, radius * np.linalg.norm(rare[0], axis=1))
+
+    def measure(w: np.ndarray, z: Any, rounds: int) -> dict[str, float]:
+        (normal_score, normal_weight), (score, weight) = (
+            ((row * w).sum(axis=1), weight) for row, weight in z
+        )
+        return {
+            "false alarm rate": np.mean(normal_weight * (normal_score > 0)) / normal_weight.mean(),
+            "missed anomaly rate": np.mean(weight * (score <= 0)) / weight.mean(),
+            "loss on normal rows": np.mean(normal_weight * np.logaddexp(0, normal_score)),
+            "loss on anomalies": np.mean(weight * np.logaddexp(0, -score)),
+        }
+
+    alarm = np.eye(matrix.shape[1])[-1] * min(radius, max(-np.log(np.expm1(limit)), 1e-6))
+    source = "Statlog Shuttle (NASA, through UCI)" if data is None else "your table"
+    return Application(
+        loss=lambda w, z: z[0][1] * jax.nn.softplus(z[0][0] @ w),
+        constraint=lambda w, z, p: z[1][1] * jax.nn.softplus(-z[1][0] @ w) - p["limit"],
+        stream=stream,
+        domain=Ball(np.zeros(matrix.shape[1]), radius),
+        loss_lipschitz=largest_norm(normal[0] * normal[1][:, None]),
+        constraint_lipschitz=largest_norm(rare[0] * rare[1][:, None]),
+        constraint_bound=max(worst.max() - limit, limit),
+        params={"limit": limit},
+        guide=Guide(
+            source,
+            table.notes,
+            f"loss on anomalies ≤ {limit:.4g}",
+            measure,
+            "always raise the alarm",
+            alarm,
+        ),
+    )

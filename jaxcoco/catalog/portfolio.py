@@ -1,0 +1,134 @@
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcoco import checks
+from jaxcoco.catalog.application import Application, Guide, largest_norm, rows
+from jaxcoco.catalog.columns import Table, shipped
+from jaxcoco.domains import Box, Product, Simplex
+
+QUOTE_FIELDS = ("open", "high", "low")
+
+
+def cvar(losses: np.ndarray, level: float) -> float:
+    """The mean of the worst 1 − level of the losses."""
+    threshold = np.quantile(losses, level, method="inverted_cdf")
+    return float(threshold + np.maximum(losses - threshold, 0).mean() / (1 - level))
+
+
+def _returns(table: Table, columns: Any, invert: bool, cash: bool) -> np.ndarray:
+    if columns is None:
+        words = {label: str(label).strip().lower() for label in table.remaining()}
+        table.drop(
+            [
+                label
+                for label, word in words.items()
+                if "volume" in word or word in ("vol", "vol.") or "%" in word
+            ],
+            "not a price",
+        )
+        if set(QUOTE_FIELDS) <= set(words.values()):
+            adjusted = any(word.startswith("adj") for word in words.values())
+            table.drop(
+                [
+                    label
+                    for label, word in words.items()
+                    if word in QUOTE_FIELDS + ("close",) * adjusted
+                ],
+                "other quotes of the same asset",
+            )
+    (prices,) = table.complete(table.numbers(columns), least=3)
+    table.require(prices, prices > 0, "prices must be above 0")
+    values = prices.to_numpy() ** (-1 if invert else 1)
+    returns = values[1:] / values[:-1] - 1
+    if returns.shape[1] == 1 and not cash:
+        table.notes.append("Added cash beside the single asset.")
+    return (
+        np.column_stack([returns, np.zeros(len(returns))])
+        if cash or returns.shape[1] == 1
+        else returns
+    )
+
+
+def portfolio(
+    data: Any = None,
+    *,
+    columns: Any = None,
+    exclude: Any = (),
+    limit: float | None = None,
+    level: float = 0.95,
+    invert: bool = False,
+    cash: bool = False,
+    replay: bool = False,
+) -> Application:
+    """Grow wealth under a limit on the CVaR of the daily loss (ECB exchange rates by default).
+
+    Args:
+        data: prices, a row for each day and a column for each asset.
+        limit: on the mean loss over the worst 1 − `level` of days. By default that of equal weights.
+        invert: the table holds units of each asset for one of money, as the ECB's rates do.
+        cash: add an asset whose price never moves.
+    """
+    level = checks.number("level", level, below=1, sweep=False)
+    table = Table(shipped("eurofxref-hist.zip") if data is None else data, exclude)
+    if data is None and columns is None:
+        columns = table.frame[table.remaining()].select_dtypes(float).dropna(axis=1).columns
+        table.notes = [f"Kept the {len(columns)} currencies that are quoted on every day."]
+    returns = _returns(
+        table, columns, checks.flag("invert", invert) or data is None, checks.flag("cash", cash)
+    )
+    assets, tail = returns.shape[1], 1 / (1 - level)
+    equal_losses = -returns.mean(axis=1)
+    limit = checks.number(
+        "limit", cvar(equal_losses, level) if limit is None else limit, sweep=False
+    )
+
+    # Weights sum to 1, so a day's mean return can be split off. The gradient keeps only the
+    # spread around it, the part that a move on the simplex can feel.
+    mean = returns.mean(axis=1)
+    spread = returns - mean[:, None]
+    # The threshold is the value at risk, at most the limit. It is decided as a share of the limit,
+    # which gives it a range like the weights'.
+    lowest = min(0.0, np.quantile(-returns.max(axis=1), level) / limit)
+
+    def gain(x: Any, z: Any) -> Any:
+        return z[0] + z[1] @ x["weights"]
+
+    def excess(x: Any, z: Any, p: Any) -> Any:
+        threshold = x["threshold"] * p["limit"]
+        return threshold + p["tail"] * jnp.maximum(-gain(x, z) - threshold, 0) - p["limit"]
+
+    def measure(x: Any, z: Any, rounds: int) -> dict[str, float]:
+        gains = z[0] + (z[1] * x["weights"]).sum(axis=1)
+        growth = np.log1p(gains).mean()
+        return {
+            "wealth from 1": np.exp(growth * rounds),
+            "growth in 252 days": np.expm1(252 * growth),
+            "realised CVaR": cvar(-gains, level),
+        }
+
+    worst = max(
+        threshold + tail * max(-returns.min() - threshold, 0)
+        for threshold in (lowest * limit, limit)
+    )
+    equal = {"weights": np.full(assets, 1 / assets), "threshold": 0.0}
+    source = "euro reference rates (European Central Bank)" if data is None else "your table"
+    return Application(
+        loss=lambda x, z: -jnp.log1p(gain(x, z)),
+        constraint=excess,
+        stream=rows((mean, spread), replay),
+        domain=Product({"weights": Simplex(assets), "threshold": Box(lowest, 1)}),
+        loss_lipschitz=largest_norm(spread / (1 + returns.min(axis=1, keepdims=True))) or 1,
+        constraint_lipschitz=np.hypot(tail * largest_norm(spread), max(tail - 1, 1) * limit),
+        constraint_bound=max(worst - limit, (1 - lowest) * limit),
+        params={"limit": limit, "tail": tail},
+        guide=Guide(
+            source,
+            table.notes,
+            f"CVaR at {100 * level:g}% ≤ {limit:.4g}",
+            measure,
+            "equal weights",
+            equal,
+        ),
+    )

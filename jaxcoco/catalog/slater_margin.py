@@ -1,0 +1,29 @@
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcoco import checks
+from jaxcoco.domains import Ball
+from jaxcoco.problem import Problem
+from jaxcoco.streams import Sampled
+
+
+def slater_margin(margin: Any = 0.01) -> Problem:
+    """Go right in the unit disc with E g = |x|² − margin; the margin can be swept to 0 (synthetic).
+
+    The optimum is (√margin, 0), and its multiplier 1/(2√margin) has no bound as the margin closes.
+    """
+    return Problem(
+        loss=lambda x, z, p: -(1 + z[0]) * x[0] - z[1] * x[1],
+        constraint=lambda x, z, p: x @ x - p["margin"] + z[2] / 2,
+        stream=Sampled(lambda key, t: jax.random.uniform(key, (3,)) - 0.5),
+        domain=Ball(np.zeros(2), 1),
+        loss_lipschitz=2.5**0.5,
+        constraint_lipschitz=2,
+        constraint_bound=1.25,
+        comparator=lambda p: jnp.array([jnp.sqrt(p["margin"]), 0]),
+        expected_constraint=lambda x, p: x @ x - p["margin"],
+        params={"margin": checks.number("margin", margin, zero=True, below=1)},
+    )

@@ -1,0 +1,110 @@
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcoco import checks
+from jaxcoco.catalog.application import Application, Guide, largest_norm, rows
+from jaxcoco.catalog.columns import Table
+from jaxcoco.domains import Box
+from jaxcoco.errors import InputError
+
+
+def _synthetic(count: int = 5000, channels: int = 8) -> np.ndarray:
+    """Rayleigh fading, on channels that differ in their mean gain."""
+    means = np.geomspace(0.4, 2, channels)[np.argsort(np.arange(channels) * 3 % channels)]
+    return np.random.default_rng(0).exponential(means, (count, channels))
+
+
+def wireless(
+    data: Any = None,
+    *,
+    columns: Any = None,
+    exclude: Any = (),
+    interference: Any = None,
+    limit: float = 1,
+    interference_limit: float | None = None,
+    peak: float | None = None,
+    noise: float | None = None,
+    decibels: bool | None = None,
+    replay: bool = False,
+) -> Application:
+    """Share power among channels for most throughput, within limits on power and interference.
+
+    Args:
+        data: power gains, a row for each slot and a column for each channel.
+        interference: the columns of gains towards a protected receiver, one for each channel.
+            Without them the table's own gains stand in, from half its length later.
+        limit: on the mean power on a channel. `peak` bounds each, by default at 4 times that.
+        interference_limit: on the mean interference from a channel, with gains scaled to a mean
+            of 1. By default 90% of what even power causes.
+        noise: in the table's units. By default the mean gain, so that unit power gives 0 dB.
+        decibels: whether the table is in dB. By default it is if most values are negative.
+    """
+    limit = checks.number("limit", limit, sweep=False)
+    peak = checks.number("peak", 4 * limit if peak is None else peak, sweep=False)
+    table = Table(_synthetic() if data is None else data, exclude)
+    towards = None if interference is None else table.numbers(interference)
+    own = table.numbers(columns)
+    own, other = table.complete(own, own if towards is None else towards)
+    if own.shape != other.shape:
+        raise InputError(
+            f"there are {own.shape[1]} channels but {other.shape[1]} interference columns"
+        )
+    if decibels is None:
+        decibels = bool((own < 0).to_numpy().mean() > 0.5)
+        table.notes.append(f"Read the gains as {'decibels' if decibels else 'linear ratios'}.")
+    for part in (own, other):
+        table.require(
+            part,
+            part.abs() < 300 if decibels else part >= 0,
+            "that is no gain in dB"
+            if decibels
+            else "a linear gain cannot be negative; for dB set decibels=True",
+        )
+    gains, leaks = (
+        10 ** (part.to_numpy() / 10) if decibels else part.to_numpy() for part in (own, other)
+    )
+    if not gains.any() or not leaks.any():
+        raise InputError("every gain is 0")
+    if towards is None:
+        leaks = np.roll(leaks, len(leaks) // 2, axis=0)
+        table.notes.append(
+            "Interference gains are a stand-in: the table's own, half its length later."
+        )
+    floor = gains.mean() if noise is None else 10 ** (noise / 10) if decibels else noise
+    gains, leaks = gains / checks.number("noise", floor, sweep=False), leaks / leaks.mean()
+    channels = gains.shape[1]
+    cap = checks.number(
+        "interference_limit",
+        0.9 * limit if interference_limit is None else interference_limit,
+        sweep=False,
+    )
+
+    def measure(power: np.ndarray, z: Any, rounds: int) -> dict[str, float]:
+        bits = np.log2(1 + z[0] * power).sum(axis=1).mean()
+        return {"bits per slot": bits, "power": power.mean(), "interference": np.mean(z[1] * power)}
+
+    source = "synthetic Rayleigh fading" if data is None else "your table"
+    limits = f"power ≤ {limit:.4g} and interference ≤ {cap:.4g}, a channel"
+    return Application(
+        loss=lambda power, z: -jnp.log1p(z[0] * power).sum(),
+        constraint=lambda power, z, p: (
+            jnp.stack([power.mean(), (z[1] * power).mean()]) - p["limits"]
+        ),
+        stream=rows((gains, leaks), replay),
+        domain=Box(np.zeros(channels), peak),
+        loss_lipschitz=largest_norm(gains),
+        constraint_lipschitz=max(channels**0.5, largest_norm(leaks)) / channels,
+        constraint_bound=max(peak - limit, peak * leaks.mean(axis=1).max() - cap, limit, cap),
+        start=np.full(channels, min(limit, cap, peak)),
+        params={"limits": np.array([limit, cap])},
+        guide=Guide(
+            source,
+            table.notes,
+            limits,
+            measure,
+            "even power",
+            np.full(channels, min(limit, cap, peak)),
+        ),
+    )

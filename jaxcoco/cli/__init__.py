@@ -1,0 +1,87 @@
+"""The command line. Heavy imports wait until a command runs, so that --help answers at once."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import App, CycloptsError, Parameter
+
+from jaxcoco import __version__
+from jaxcoco.cli.options import Data, Reading, Study
+from jaxcoco.errors import InputError
+
+app = App(
+    name="jaxcoco",
+    help="Constrained online convex optimization: thousands of seeds in one call.",
+    version=__version__,
+    default_parameter=Parameter(negative=(), consume_multiple=True),
+    help_format="plaintext",
+    result_action="return_value",
+    suppress_keyboard_interrupt=False,
+)
+
+
+@app.command
+def run(
+    name: str,
+    /,
+    *,
+    study: Annotated[Study, Parameter(name="*", group="Study")] = Study(),  # noqa: B008
+    data: Annotated[Data, Parameter(name="*", group="Problem")] = Data(),  # noqa: B008
+    reading: Annotated[Reading, Parameter(name="*", group="Reading the table")] = Reading(),  # noqa: B008
+) -> None:
+    """Run a problem, and write result.nc, summary.csv and summary.png.
+
+    Args:
+        name: A name from 'jaxcoco list', or FILE.py:NAME for a Problem of your own.
+    """
+    from jaxcoco.cli import commands
+
+    commands.run(name, study, data, reading)
+
+
+@app.command(name="list")
+def list_() -> None:
+    """Show the problems and algorithms that run takes."""
+    from jaxcoco.cli import commands
+
+    commands.show_catalogue()
+
+
+@app.command
+def verify(*, quick: bool = False) -> int:
+    """Test the six theorems and ScaleFree's by Monte Carlo. Exits with 1 if one fails.
+
+    Args:
+        quick: Fewer problems, seeds and rounds.
+    """
+    from jaxcoco.cli import commands
+
+    return commands.verify(quick)
+
+
+@app.command
+def report(file: Path, /, *, out: Path | None = None, overwrite: bool = False) -> None:
+    """Print a saved result, and draw its summary.csv and summary.png again.
+
+    Args:
+        file: A result.nc, or the folder that holds one.
+        out: Where to write. By default beside the file, or in a new folder there if they exist.
+        overwrite: Replace the summary files if they exist.
+    """
+    from jaxcoco.cli import commands
+
+    commands.report(file, out, overwrite)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    try:
+        return app(arguments, print_error=False, exit_on_error=False) or 0
+    except (InputError, CycloptsError, OSError) as error:
+        print(f"jaxcoco: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jaxcoco: interrupted; with --checkpoint, the same command resumes", file=sys.stderr)
+        sys.stdout.flush()
+        os._exit(130)  # a normal exit would wait for any thread that is compiling

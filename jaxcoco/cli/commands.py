@@ -1,0 +1,198 @@
+"""What each command does."""
+
+import contextlib
+import inspect
+import itertools
+import os
+import shlex
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import xarray as xr
+
+from jaxcoco import catalog, files, streams, verification
+from jaxcoco.analysis.summary import summarize
+from jaxcoco.catalog.application import Application
+from jaxcoco.cli import building, printing
+from jaxcoco.cli.options import Data, Reading, Study
+from jaxcoco.cli.printing import say
+from jaxcoco.errors import CocoWarning, InputError
+from jaxcoco.io import results
+from jaxcoco.study import simulate
+
+RESULT, TABLE, PICTURE = "result.nc", "summary.csv", "summary.png"
+OUTCOME_SEEDS = 4
+
+
+def _cache_compiled_code() -> None:
+    """Keep compiled code between commands, unless the user has told JAX where to."""
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        with contextlib.suppress(OSError):
+            (folder := Path(home) / "jaxcoco").mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def _free_folder(stem: Path) -> Path:
+    names = itertools.chain(
+        [stem], (stem.with_name(f"{stem.name}-{n}") for n in itertools.count(2))
+    )
+    return next(name for name in names if not name.exists())
+
+
+def _check_out(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
+    """Find out before the work, not after it, that it could not be saved."""
+    if (taken := [name for name in names if (folder / name).exists()]) and not overwrite:
+        raise InputError(f"{folder / taken[0]} exists: choose another --out, or add --overwrite")
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask: install jaxcoco with its extra 'cluster'"
+        ) from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def _present(result: xr.Dataset, folder: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    from jaxcoco.analysis import plot_style, plots
+
+    table = summarize(result)
+    results.write_table(table, folder / TABLE)
+    figure = plots.curves(result)
+    figure.suptitle(plot_style.plain(str(result.attrs.get("title", ""))), fontsize="medium")
+    with files.replacing(folder / PICTURE) as draft:
+        figure.savefig(draft, format="png", dpi=150)
+    printing.summary(table, hard=result.attrs.get("setting") == "adversarial")
+    for note in str(result.attrs.get("notes", "")).splitlines():
+        say(f"{note}.", warning=True)
+
+
+def run(name: str, study: Study, data: Data, reading: Reading) -> None:
+    _cache_compiled_code()
+    problem = building.problem(name, data, reading)
+    algorithms = building.algorithms(study, problem)
+    if problem.stream is None:
+        raise InputError(f"{name} has no stream to draw its data from")
+    stem = Path("results") / Path(name.split(".py")[0]).name
+    folder = study.out or (stem if study.overwrite else _free_folder(stem))
+    _check_out(folder, (RESULT, TABLE, PICTURE), study.overwrite)
+
+    fixed = all(isinstance(part, streams.Replay) for part in streams.parts(problem.stream))
+    rounds: Any = (problem.stream.length or 10_000) if study.rounds is None else study.rounds
+    seeds: Any = (1 if fixed else 100) if study.seeds is None else study.seeds
+    about = {"title": name, "command": shlex.join(["jaxcoco", *sys.argv[1:]])}
+    if isinstance(problem, Application):
+        source = data.data.name if data.data else problem.guide.source
+        order = "replayed in order" if problem.stream.length else "bootstrapped"
+        about |= {
+            "title": f"{name} on {source}, {order}: {problem.guide.limit}",
+            "data_notes": "\n".join(problem.guide.notes),
+        }
+    say("\n".join(filter(None, (about["title"], about.get("data_notes")))))
+
+    with (
+        _cluster(study.scheduler) as executor,
+        warnings.catch_warnings(action="ignore", category=CocoWarning),
+    ):
+        options: Any = {
+            "key": study.key,
+            "dtype": study.dtype,
+            "executor": executor,
+            "checkpoint": study.checkpoint,
+        }
+        result = simulate(
+            problem, algorithms, rounds=rounds, seeds=seeds, progress=True, **options
+        ).assign_attrs(about)
+    if not study.out and not study.overwrite:
+        folder = _free_folder(stem)  # another command may have finished meanwhile
+    results.save(result, folder / RESULT, overwrite=study.overwrite)
+    _present(result, folder)
+    if isinstance(problem, Application):
+        few = min(OUTCOME_SEEDS, result.sizes["seed"])
+        found = catalog.outcomes(
+            problem, algorithms, rounds=rounds, seeds=few, key=study.key, dtype=study.dtype
+        )
+        printing.table(
+            [f"outcome (mean of {few} seeds)" if few > 1 else "outcome", *found.columns],
+            found.itertuples(),
+        )
+    say(f"Wrote {RESULT}, {TABLE} and {PICTURE} to {folder}")
+
+
+def report(file: Path, out: Path | None, overwrite: bool) -> None:
+    file = file / RESULT if file.is_dir() else file
+    result, beside = results.load(file), file.parent
+    crowded = any((beside / name).exists() for name in (TABLE, PICTURE))
+    folder = out or (_free_folder(beside / "report") if crowded and not overwrite else beside)
+    _check_out(folder, (TABLE, PICTURE), overwrite)
+    say(result.attrs.get("title", file.name))
+    _present(result, folder)
+    say(f"Wrote {TABLE} and {PICTURE} to {folder}")
+
+
+def show_catalogue() -> None:
+    problems = [
+        (name, str(inspect.getdoc(build)).partition("\n")[0])
+        for name, build in catalog.PROBLEMS.items()
+    ]
+    printing.table(["problem", ""], problems, text_columns=2)
+    printing.table(
+        ["algorithm", ""],
+        [(name, about) for name, (_, about) in building.ALGORITHMS.items()],
+        text_columns=2,
+    )
+
+
+def verify(quick: bool) -> int:
+    _cache_compiled_code()
+    size = verification.QUICK if quick else verification.FULL
+    say(
+        f"{size['seeds']} seeds of {size['rounds']:,} rounds, checked at every recorded round and shown at the last."
+    )
+    verdicts = list(verification.verify(verification.suite(quick), **size))
+
+    def outcome(verdict: verification.Verdict) -> str:
+        if not verdict.passed:
+            return f"FAIL {verdict.note}".strip()
+        return "pass" if verdict.bound < verdict.trivial else "vacuous"
+
+    columns = ["claim", "problem", "metric", "of seeds", "measured", "bound", "trivial", "verdict"]
+    printing.table(
+        columns, [(*verdict[:7], outcome(verdict)) for verdict in verdicts], text_columns=4
+    )
+    say(
+        "'vacuous': the bound is still above the trivial G·T (D·Lf·T for regret), so passing shows nothing."
+    )
+    failed = sum(not verdict.passed for verdict in verdicts)
+    say(
+        f"{failed} of {len(verdicts)} checks FAILED."
+        if failed
+        else f"All {len(verdicts)} checks hold."
+    )
+    return int(failed > 0)

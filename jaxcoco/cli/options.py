@@ -1,0 +1,99 @@
+"""The options of `jaxcoco run`. Their docstrings are the text of --help."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+Switch = Annotated[bool | None, Parameter(negative_bool="no-", negative=None)]
+
+
+@dataclass(frozen=True)
+class Study:
+    """
+    Attributes:
+        algorithm: One or more names from 'jaxcoco list'. By default primal-dual and scale-free.
+        delta: One or more values of δ for primal-dual.
+        mu: The losses' strong convexity, for primal-dual and sinha-vaze.
+        hard: Control Σ max(g, 0). The default for an adversarial problem.
+        rounds: By default 10000, or all the rows of a replay.
+        seeds: By default 100, or 1 where nothing is random.
+        key: Selects the random numbers.
+        dtype: The precision of the runs.
+        out: The folder to write to. By default a new one under results/.
+        overwrite: Replace an earlier result in --out.
+        checkpoint: A folder where work is saved as it comes, to resume or extend from.
+        scheduler: The address of a Dask scheduler, such as tcp://HOST:8786.
+    """
+
+    algorithm: tuple[str, ...] = ()
+    delta: tuple[float, ...] = ()
+    mu: float | None = None
+    hard: Switch = None
+    rounds: float | None = None
+    seeds: float | None = None
+    key: int = 0
+    dtype: Literal["float32", "float64"] = "float32"
+    out: Path | None = None
+    overwrite: bool = False
+    checkpoint: Path | None = None
+    scheduler: str | None = None
+
+
+@dataclass(frozen=True)
+class Data:
+    """
+    Attributes:
+        data: Your table: CSV, TSV, xlsx or Parquet. By default shipped or synthetic data.
+        limit: The constraint's limit, in the problem's own units.
+        replay: Meet the rows in time order. By default they are bootstrapped.
+        columns: The columns to use as assets, channels, zones or features.
+        exclude: Columns to leave out.
+        label: The column to predict (neyman-pearson, fair-classification).
+        positive: The label's value for the positive class.
+        group: The column of the two groups (fair-classification).
+        click: The column of clicks (ad-budget).
+        price: The column of prices (ad-budget).
+        score: The column of predicted click rates (ad-budget).
+        segment: The column of segments (ad-budget).
+        interference: The columns of gains towards a protected receiver (wireless).
+        invert: The table holds rates, which are inverse prices (portfolio).
+        set: Any other argument of the problem's function, as NAME=VALUE. A list, such as margin=0.1,0, is a sweep.
+    """
+
+    data: Path | None = None
+    limit: float | None = None
+    replay: bool | None = None
+    columns: tuple[str, ...] | None = None
+    exclude: tuple[str, ...] | None = None
+    label: str | None = None
+    positive: str | None = None
+    group: str | None = None
+    click: str | None = None
+    price: str | None = None
+    score: str | None = None
+    segment: str | None = None
+    interference: tuple[str, ...] | None = None
+    invert: bool | None = None
+    set: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """
+    Attributes:
+        encoding: Such as cp1252. Like the others here, it is detected unless set.
+        separator: One character, or tab or space.
+        decimal: The decimal mark.
+        day_first: Whether 01/02/2024 is the first of February.
+        header: Whether the first row names the columns.
+        sheet: A workbook's sheet, by name or number.
+    """
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    day_first: Switch = None
+    header: Switch = None
+    sheet: str | None = None

@@ -1,0 +1,77 @@
+"""Tables on the terminal."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from jaxcoco.analysis.cells import label_of
+
+
+def say(text: Any = "", warning: bool = False) -> None:
+    console = Console(
+        stderr=warning,
+        markup=False,
+        highlight=False,
+        emoji=False,
+        width=None if sys.stdout.isatty() else 160,
+    )
+    console.print(
+        f"Warning: {text}" if warning else text,
+        style="yellow" if warning else None,
+        soft_wrap=isinstance(text, str),
+    )
+
+
+def figure(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if pd.isna(value):
+        return "-"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def table(columns: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: int = 1) -> None:
+    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for i, name in enumerate(columns):
+        grid.add_column(name, justify="left" if i < text_columns else "right", overflow="fold")
+    for row in rows:
+        grid.add_row(*map(figure, row))
+    say(grid)
+
+
+def summary(frame: pd.DataFrame, hard: bool) -> None:
+    """Final regret and violation, a line for each cell."""
+    cost = "regret" if frame.loc[frame["metric"] == "regret", "runs"].any() else "loss"
+    shown = frame[frame["metric"].isin([cost, "hard_violation" if hard else "violation"])]
+    lines: dict[str, dict[str, Any]] = {}
+    reasons: dict[str, list[str]] = {}
+    for row in shown.to_dict("records"):
+        label = label_of(
+            {
+                name: row[name]
+                for name in frame.columns[: frame.columns.get_loc("metric")]
+                if pd.notna(row[name])
+            }
+        )
+        name = row["metric"].replace("_", " ") + (
+            "" if pd.isna(row.get("constraint")) else f" {row['constraint']}"
+        )
+        half = float(f"{row['mean_high'] - row['mean']:.2g}")
+        margin = "" if pd.isna(half) else f" ± {figure(half)}"
+        line = lines.setdefault(label, {})
+        line[name] = figure(row["mean"]) + margin
+        line["regret bound" if name == cost else "violation bound"] = row["bound"]
+        if row["metric"] != cost and row["left_out"]:
+            line["runs left out"] = row["left_out"]
+        if row.get("guarantee_note"):
+            reasons.setdefault(row["guarantee_note"], []).append(row["algorithm"])
+    wide = pd.DataFrame.from_dict(lines, orient="index").dropna(axis=1, how="all")
+    table(["algorithm", *wide.columns], wide.itertuples())
+    say(f"Totals after {frame['round'].iloc[0]:,} rounds: means over seeds, with 95% intervals.")
+    for reason, names in reasons.items():
+        say(f"No bounds for {', '.join(dict.fromkeys(names))}: {reason}.")
