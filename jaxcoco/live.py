@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcoco import checks, files, trees
+from jaxcoco import checks, files, precision, trees
 from jaxcoco.algorithms.base import Context, Duals, check_fit
 from jaxcoco.engine import probe, tracing
 from jaxcoco.engine.subgradients import observe_safely
@@ -36,7 +36,7 @@ class Learner:
         tracing.check_rounds(problem, 1)
         tracing.refuse_sweeps("Learner", "simulate", algorithm, problem.params)
         self._horizon = None if horizon is None else checks.count("horizon", horizon)
-        self._dtype, self._algorithm = tracing.precision(dtype), algorithm
+        self._dtype, self._algorithm = precision.chosen(dtype), algorithm
         check_fit(algorithm, tracing.context_of(problem, 1, self._horizon))
         if missing := [name for name in CONSTANTS if getattr(problem, name) is None]:
             if problem.stream is None:
@@ -59,7 +59,7 @@ class Learner:
         self.multiplier: Any = None
 
     def _precision(self) -> Any:
-        return jax.enable_x64(self._dtype == np.float64)
+        return precision.using(self._dtype)
 
     def _typed(self, constraints: int) -> tuple[Problem, Any, Context]:
         context = tracing.context_of(

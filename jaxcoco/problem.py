@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcoco import checks, trees
+from jaxcoco import checks, precision, trees
 from jaxcoco.domains import Domain
 from jaxcoco.errors import InputError
 from jaxcoco.streams import Stream, call
@@ -106,7 +106,7 @@ class Problem(Node):
             raise InputError(f"{name} has the shape {shapes[0]}, but the domain has {shapes[1]}")
         if trees.is_traced((x, self.domain)):
             return
-        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        with jax.ensure_compile_time_eval(), precision.using(float):
             nearest, flat = trees.flatten(self.project(x)), trees.flatten(x)
         distance = np.linalg.norm(nearest - flat)
         if not distance <= 1e-6 * (self.domain.diameter + np.abs(flat).max()):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcoco import checks, sweep, trees
+from jaxcoco import checks, precision, sweep, trees
 from jaxcoco.algorithms.base import check_fit
 from jaxcoco.analysis.labels import RESERVED
 from jaxcoco.engine import draws, tracing
@@ -113,7 +113,7 @@ def checked(
         checks.count("seeds", seeds),
         draws.root_of(key),
         _record(record, rounds),
-        tracing.precision(dtype),
+        precision.chosen(dtype),
         checks.flag("keep_decisions", keep_decisions),
     )
     if taken := RESERVED & set(request.axes(*algorithms)):

@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 
 import jaxcoco
-from jaxcoco import planning, resuming, sweep, trees
+from jaxcoco import planning, precision, resuming, sweep, trees
 from jaxcoco import progress as bars
-from jaxcoco.analysis import assumptions, comparator, hindsight, labels, setup
+from jaxcoco.analysis import assumptions, cells, comparator, hindsight, labels, setup
 from jaxcoco.engine import executors, schedule, tracing
 from jaxcoco.engine.checkpoint import Checkpoint
 from jaxcoco.engine.tiles import Plan
@@ -55,7 +55,7 @@ def simulate(
     request = checked(problem, algorithm, rounds, seeds, key, record, dtype, keep_decisions)
     bars.check(progress)
     executors.check(executor)
-    with jax.enable_x64(request.dtype == np.float64):
+    with precision.using(request.dtype):
         study = _Study(
             request, progress, executor, None if checkpoint is None else Checkpoint(checkpoint)
         )
@@ -136,7 +136,7 @@ class _Study:
             else self._shared_regret(result, outcome, axes)
         )
 
-        cells = zip(
+        grid = zip(
             sweep.cells_of(axes),
             planning.setup_index(axes, params),
             assumptions.broken_in_runs(result),
@@ -150,7 +150,7 @@ class _Study:
                 request.record,
                 broken,
             )
-            for cell, index, broken in cells
+            for cell, index, broken in grid
         ]
         return result.assign(labels.guarantees(found, axes, len(request.record)))
 
@@ -289,7 +289,14 @@ class _Study:
             "functions": self.traits.identity,
             "estimated": " ".join(name for name in CONSTANTS if getattr(problem, name) is None),
             "notes": "\n".join(notes),
+            "comparator_status": _distinct(result["comparator_status"]),
+            "comparator_message": _distinct(result["comparator_message"]),
+            "no_bounds": _distinct(result["guarantee_note"]),
             "jaxcoco_version": jaxcoco.__version__,
             "jax_version": jax.__version__,
         }
-        return result, notes
+        return cells.coded(result.drop_vars("comparator_message")), notes
+
+
+def _distinct(texts: xr.DataArray) -> str:
+    return "\n".join([text for text in np.unique(texts.values) if text][:10])

@@ -5,9 +5,32 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxcoco.errors import InputError
+
+
+def coded(result: xr.Dataset) -> xr.Dataset:
+    """Text variables as numbers into their attribute `labels`, since text breaks `result.mean()`."""
+
+    def code(text: xr.DataArray) -> xr.Variable:
+        labels, codes = np.unique(text.values, return_inverse=True)
+        attrs = text.attrs | {"labels": json.dumps(labels.tolist(), ensure_ascii=False)}
+        return xr.Variable(text.dims, codes.reshape(text.shape).astype(np.int32), attrs)
+
+    return result.assign({name: code(a) for name, a in result.items() if a.dtype.kind == "U"})
+
+
+def worded(result: xr.Dataset) -> xr.Dataset:
+    """Undo `coded`."""
+    texts = {name: a for name, a in result.items() if "labels" in a.attrs}
+    return result.assign(
+        {
+            name: (a.dims, np.array(json.loads(a.attrs["labels"]))[a.values.astype(int)])
+            for name, a in texts.items()
+        }
+    )
 
 
 def cells_of(result: xr.Dataset) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
@@ -30,7 +53,7 @@ def cells_of(result: xr.Dataset) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
                     if _has(dim, str(name), array)
                 }
             )
-    result = result.transpose(
+    result = worded(result).transpose(
         ..., "seed", "round", "constraint", "coordinate", missing_dims="ignore"
     )
     own = json.loads(result.attrs.get("sweeps", "{}"))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcoco import checks, streams, trees
+from jaxcoco import checks, precision, streams, trees
 from jaxcoco.analysis import solver
 from jaxcoco.analysis.local_solvers import Program, Rows
 from jaxcoco.analysis.oracles import Oracle, draw_rows
@@ -77,7 +77,7 @@ def obstacle(problem: Problem, traits: Traits, rounds: int) -> Comparator | None
 def given_point(problem: Problem) -> np.ndarray | None:
     point = problem.comparator
     if callable(point):
-        with blame("comparator", point.func), jax.enable_x64(True):
+        with blame("comparator", point.func), precision.using(float):
             point = checks.point("its value", point(trees.cast(problem.params, float)))
         problem.require_inside("comparator", point)
     return None if point is None else trees.flatten(point)
@@ -90,7 +90,7 @@ def before_run(
     if given is not None and (problem.setting == "adversarial" or traits.constraint_uses.decision):
         return Comparator(given, "given", "given")  # the runs themselves measure its residual
     try:
-        with jax.enable_x64(True):
+        with precision.using(float):
             oracle = Oracle(problem, traits)
             if problem.setting == "adversarial":
                 return in_hindsight(problem, oracle, _whole_run(problem, traits, rounds))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxcoco import sweep, trees
+from jaxcoco import precision, sweep, trees
 from jaxcoco.analysis import setup
 from jaxcoco.analysis.oracles import draw_rows
 from jaxcoco.engine import draws, tracing
@@ -26,7 +26,7 @@ def feasible_region(problem: Problem, result: xr.Dataset, seed: int) -> tuple[np
             f"the feasible set changes with {open_[0]}: select one value with result.sel"
         )
     problem = setup.at_cell(problem, {name: result[name].item() for name in swept})
-    problem = trees.cast(tracing.bare(problem), tracing.precision(None))
+    problem = trees.cast(tracing.bare(problem), precision.chosen(None))
     traits, played = tracing.traits_of(problem), None
     ts = np.unique(np.linspace(1, result["round"].values[-1], ROUNDS).round())
     if traits.data_uses.decision:

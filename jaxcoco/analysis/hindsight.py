@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
+from jaxcoco import precision
 from jaxcoco.analysis import comparator
 from jaxcoco.analysis.comparator import Comparator
 from jaxcoco.analysis.oracles import Oracle, draw_rows
@@ -27,7 +27,7 @@ def solve_runs(
     `played` has the axes (round, coordinate, seed), for an adversary that reacts to it.
     """
     found, losses, ts = [], np.full((len(record), seeds), np.nan), np.arange(1, record[-1] + 1)
-    with jax.enable_x64(True):
+    with precision.using(float):
         oracle = Oracle(problem, traits)
         for seed in range(seeds):
             data = draw_rows(

@@ -118,7 +118,6 @@ def runs(
 def over_cells(values: Any, axes: Axes, *dims: str) -> xr.Variable:
     """A value for each cell, in the order of `sweep.cells_of`, with `dims` for its own axes."""
     array = np.asarray(values)
-    array = array.astype(object) if array.dtype.kind == "U" else array
     return xr.Variable((*axes, *dims), array.reshape(sweep.shape_of(axes) + array.shape[1:]))
 
 

@@ -19,6 +19,7 @@ class Program(NamedTuple):
     planes: Rows  # b and A of its equalities b + A x = 0
     lower: np.ndarray
     upper: np.ndarray
+    cost: int  # the numbers that one evaluation reads
 
     def inequalities(self, x: np.ndarray) -> Rows:
         values, gradients = zip(self.constraints(x), self.walls(x), strict=True)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcoco import trees
+from jaxcoco import precision, trees
 from jaxcoco.analysis.local_solvers import Program, Rows
 from jaxcoco.engine import draws
 from jaxcoco.engine.fingerprint import Pinned
@@ -84,7 +84,7 @@ def draw_rows(
 ) -> Tree:
     """The data that a run in this precision sees at these seeds and rounds, in float64."""
     seeds, ts = np.broadcast_arrays(np.asarray(seeds, np.uint32), np.asarray(ts, np.int32))
-    with jax.enable_x64(dtype == np.float64):
+    with precision.using(dtype):
         drawn = _draw(
             traits.pin(trees.cast(problem, dtype)), root, seeds, ts, played, traits.threefry
         )
@@ -147,4 +147,5 @@ class Oracle:
             self._domain_rows("planes", np.zeros_like(self.start)),
             self.lower,
             self.upper,
+            sum(leaf.size for leaf in jax.tree.leaves(losses)),
         )

@@ -130,4 +130,5 @@ def signed_log(ax: Axes, axis: str, values: list[np.ndarray], decades: int = 4) 
         ax.set(**{f"{axis}scale": "log"})
         return
     getattr(ax, f"set_{axis}scale")("symlog", linthresh=10 ** (top - decades), linscale=1)
+    ax.autoscale_view()  # the margins were taken on the linear scale
     (ax.axhline if axis == "y" else ax.axvline)(0, color="0.5", linewidth=0.6, zorder=0)

@@ -16,6 +16,7 @@ from jaxcoco.analysis.local_solvers import Program, Rows
 
 FEASIBLE = 1e-8  # of a constraint's range over the domain
 TARGET, OPTIMAL, USABLE = 2e-7, 1e-5, 1e-3  # relative gaps
+EFFORT = 1e9  # numbers read by the level method, over its steps between two linear programs
 MANY_DIMENSIONS = 150  # past this, SLSQP's and the level method's dense steps are too slow
 LP_OPTIONS = {
     "primal_feasibility_tolerance": 1e-10,
@@ -149,7 +150,7 @@ class _Model:
         except RuntimeError:
             return None
         return (
-            x - self.size * unit * residual[:-1] / residual[-1] if residual[-1] < -1e-10 else None
+            x - self.size * unit * residual[:-1] / residual[-1] if residual[-1] < -1e-14 else None
         )
 
     def best(self, bound: float) -> tuple[np.ndarray, float, float]:
@@ -175,18 +176,21 @@ def _minimize(program: Program, start: np.ndarray) -> Solution:
         return Solution(start, "failed", np.inf)
 
     bound = -np.inf
-    for _ in range(60 + 8 * len(start) if small else 3):
+    for _ in range(int(np.clip(EFFORT / program.cost, 3, 60 + 8 * len(start))) if small else 3):
         lowest = model.lowest()
         if lowest.status == 2:  # the planes leave no room, perhaps only through rounding
             value, violation = min(model.scores, key=lambda score: (score[1] > FEASIBLE, score[0]))
             if violation > FEASIBLE:
                 return Solution(start, "infeasible", np.inf)
-            return Solution(model.points[model.scores.index((value, violation))], "optimal", 0.0)
+            x = model.points[model.scores.index((value, violation))]
+            return Solution(_restored(program, x), "optimal", 0.0)
         if lowest.status != 0:
             break
         bound = max(bound, lowest.fun)
         x, value, violation = model.best(bound)
-        if value - bound <= TARGET * _magnitude(value) and violation <= FEASIBLE:
+        # Planes prove a smooth optimum only slowly, so the local solver's own answer needs less.
+        wanted = OPTIMAL / 2 if any(x is point for point in model.points[:2]) else TARGET
+        if value - bound <= wanted * _magnitude(value) and violation <= FEASIBLE:
             break
         model.visit(start + model.size * lowest.x[:-1])
         for _ in range(10):
@@ -199,6 +203,8 @@ def _minimize(program: Program, start: np.ndarray) -> Solution:
     x, value, violation = model.best(bound)
     gap = max(value - bound, 0)
     error = max(gap / _magnitude(value), violation * OPTIMAL / (10 * FEASIBLE))
+    x = _restored(program, x)
+    gap = max(program.objective(x)[0] - bound, 0)
     return Solution(
         x,
         "optimal" if error <= OPTIMAL else "inaccurate" if error <= USABLE else "failed",
@@ -206,6 +212,27 @@ def _minimize(program: Program, start: np.ndarray) -> Solution:
     )
 
 
+def _restored(program: Program, x: np.ndarray) -> np.ndarray:
+    """x after Newton steps towards feasibility.
+
+    Without a strictly feasible point, a violation of ε can put x as far as √ε from the set.
+    """
+    for _ in range(40):
+        violation = program.constraints(x)[0].max(initial=0)
+        if violation < 1e-15:
+            break
+        model = _Model(program, x)
+        model.visit(x, cuts=None)
+        following = model.nearest(x, level=1e6)
+        if (
+            following is None
+            or not program.constraints(following := program.project(following))[0].max() < violation
+        ):
+            break
+        x = following
+    return x
+
+
 def _magnitude(value: float) -> float:
-    """What a gap is relative to: the objective, or 1% of its range where it is near 0."""
-    return max(abs(value), 0.01)
+    """What a gap is relative to: the objective, kept between 1% of its range and all of it."""
+    return float(np.clip(abs(value), 0.01, 1))

@@ -179,8 +179,10 @@ class Table:
             raise InputError(f"{where} has no {positive!r}; it has {values[:10]}")
         return (series == wanted).to_numpy()
 
-    def design(self, features: pd.DataFrame, hidden: dict[str, np.ndarray]) -> np.ndarray:
-        """Centred features and an intercept. Columns that repeat one in `hidden` are left out."""
+    def design(
+        self, features: pd.DataFrame, hidden: dict[str, np.ndarray], std: float = 1
+    ) -> np.ndarray:
+        """Centred features of this `std`, and an intercept. Copies of a `hidden` column are left out."""
         for role, mark in hidden.items():
             twins = [
                 name
@@ -202,7 +204,9 @@ class Table:
             self.notes.append(
                 f"Clipped {clipped:,} of {scaled.size:,} feature values to {CLIP} standard deviations."
             )
-        return np.column_stack([scaled.clip(-CLIP, CLIP), np.ones(len(matrix))])
+        return np.column_stack(
+            [scaled.clip(-CLIP, CLIP) * np.where(two_valued, 1, std), np.ones(len(matrix))]
+        )
 
 
 def _is_counter(label: Hashable, series: pd.Series) -> bool:

@@ -59,7 +59,8 @@ def fair_classification(
     )
     features, labels, groups = table.complete(table.numbers(columns, text=True), labels, groups)
     is_positive, in_group = table.binary("label", labels, positive), table.binary("group", groups)
-    matrix = table.design(features, {"label": is_positive, "group": in_group})
+    # A standard deviation of ½ is an even indicator's, so no feature dominates the gradient's noise.
+    matrix = table.design(features, {"label": is_positive, "group": in_group}, std=0.5)
     sign, centred = 2.0 * is_positive - 1, in_group - in_group.mean()
     plain = _plain_fit(matrix * sign[:, None], radius)
     limit = checks.number(

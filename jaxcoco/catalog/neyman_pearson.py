@@ -17,7 +17,7 @@ def neyman_pearson(
     positive: Any = None,
     columns: Any = None,
     exclude: Any = (),
-    limit: float = 0.2,
+    limit: float = 0.1,
     radius: float = 2,
     replay: bool = False,
 ) -> Application:

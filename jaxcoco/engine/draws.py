@@ -27,7 +27,7 @@ PROBE_SEED, COMPARATOR_SEED = U32(2**30), U32(2**31)
 
 def philox(key: tuple, counter: tuple) -> tuple:
     """Four random words from two words of key and four of counter."""
-    k0, k1 = key
+    k0, k1 = map(jnp.asarray, key)
     c0, c1, c2, c3 = jnp.broadcast_arrays(*counter)
     for _ in range(10):
         m0, m1 = U32(0xD2511F53), U32(0xCD9E8D57)

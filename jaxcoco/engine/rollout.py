@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcoco import checks, trees
+from jaxcoco import checks, precision, trees
 from jaxcoco.algorithms.base import Duals
 from jaxcoco.engine import draws, probe, tracing
 from jaxcoco.engine.fingerprint import Pinned
@@ -37,7 +37,7 @@ def rollout(
     It can be differentiated with respect to `params`, the data, the start and the algorithm's
     numbers. The backward pass recomputes stretches of rounds, so its memory grows as √rounds.
     """
-    rounds, dtype = tracing.check_rounds(problem, rounds), tracing.precision(None)
+    rounds, dtype = tracing.check_rounds(problem, rounds), precision.chosen(None)
     tracing.refuse_sweeps("rollout", "jax.vmap", algorithm, problem.params)
     seed = seed if trees.is_traced(seed) else checks.count("seed", seed, least=0)
     constants = {name: getattr(problem, name) for name in CONSTANTS}

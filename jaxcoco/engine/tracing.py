@@ -83,18 +83,6 @@ def context_of(problem: Problem, constraints: int, horizon: Any) -> Context:
     )
 
 
-def precision(dtype: Any) -> np.dtype:
-    """The dtype of a run: by default whatever JAX is set to."""
-    if dtype is None:
-        return np.dtype(jnp.result_type(float))
-    try:
-        if np.dtype(dtype) in (np.float32, np.float64):
-            return np.dtype(dtype)
-    except TypeError:
-        pass
-    raise InputError(f'dtype must be "float32" or "float64", not {dtype!r}')
-
-
 def check_rounds(problem: Problem, rounds: Any) -> int:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a jaxcoco.Problem, not {problem!r:.80}")

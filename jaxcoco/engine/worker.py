@@ -1,5 +1,6 @@
 """Taking a tile forward for a moment on one device: the unit of work of every executor."""
 
+import dataclasses
 import functools
 import itertools
 import threading
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcoco import trees
+from jaxcoco import precision, trees
 from jaxcoco.engine import kernel, tiles, xla
 from jaxcoco.engine.fingerprint import Memo, Pinned
 from jaxcoco.engine.lanes import over_lanes
@@ -24,12 +25,11 @@ _thread = threading.local()
 _threads_seen = itertools.count()
 
 
+@dataclasses.dataclass
 class Kernel:
-    """A compiled kernel, which takes a flat list of arrays, and its pace so far."""
-
-    def __init__(self, compiled: Callable, run: Any) -> None:
-        self.compiled, self.names = compiled, list(trees.by_path(run))
-        self.rounds_per_second = 0.0
+    compiled: Callable
+    names: list[str]  # of the run's leaves, in the order that it takes them
+    rounds_per_second: float = 0
 
 
 class Leg(NamedTuple):
@@ -45,8 +45,15 @@ def my_device() -> Any:
     return devices[_thread.number % len(devices)]
 
 
-def kernel_function(program: Program, tile: Tile, careful: bool, device: Any) -> Callable:
-    """`kernel.advance` with its static choices made for this device."""
+@jax.jit
+def _first_runs(job: Pinned) -> dict[str, jax.Array]:
+    return trees.by_path(over_lanes(kernel.first_run, job.tree))
+
+
+def flat_kernel(
+    program: Program, tile: Tile, careful: bool, device: Any
+) -> tuple[Callable, list[str], list]:
+    """`kernel.advance` for this device on a flat list of arrays, the run's names, and the shapes."""
     accelerator = device.platform != "cpu"
     advance = functools.partial(
         kernel.advance,
@@ -54,42 +61,37 @@ def kernel_function(program: Program, tile: Tile, careful: bool, device: Any) ->
         draw_ahead=not program.reacts and (accelerator or not program.is_long),
         careful=careful,
     )
-    if xla.can_fuse(device):
-        return functools.partial(xla.one_kernel, advance)
-    return lambda *arguments: (advance(*arguments), None)
-
-
-@jax.jit
-def _first_runs(job: Pinned) -> dict[str, jax.Array]:
-    return trees.by_path(over_lanes(kernel.first_run, job.tree))
-
-
-def _compile(program: Program, tile: Tile, careful: bool, device: Any) -> Kernel:
-    cells, seeds = np.zeros(tile.cells, np.int32), np.zeros(tile.seeds, np.int32)
     first = jax.eval_shape(functools.partial(over_lanes, kernel.first_run), program.job)
     run = jax.tree.map(
         lambda leaf: leaf.update(shape=(*leaf.shape[:-2], tile.cells, tile.seeds)), first
     )
-    arguments = (
-        program.job,
-        cells,
-        seeds,
-        run,
-        np.int32(0),
-        np.int32(0),
-        np.zeros(tiles.SLOTS + 1, np.int32),
+    cells, seeds, t, record = (
+        np.zeros(shape, np.int32) for shape in (tile.cells, tile.seeds, (), tiles.SLOTS + 1)
     )
-    leaves, structure = jax.tree.flatten(arguments)
-    fn = kernel_function(program, tile, careful, device)
+    leaves, structure = jax.tree.flatten((program.job, cells, seeds, run, t, t, record))
 
     def jaxcoco_kernel(*leaves: jax.Array) -> tuple:
-        (run, done, change, rows, _), witness = fn(*structure.unflatten(leaves))
+        arguments = structure.unflatten(leaves)
+        outputs, witness = (
+            xla.one_kernel(advance, *arguments)
+            if xla.can_fuse(device)
+            else (advance(*arguments), None)
+        )
+        run, done, change, rows, _ = outputs
         return jax.tree.leaves(run), done, change, trees.by_path(rows), witness
 
+    return (
+        jaxcoco_kernel,
+        list(trees.by_path(run)),
+        [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves],
+    )
+
+
+def _compile(program: Program, tile: Tile, careful: bool, device: Any) -> Kernel:
+    fn, names, shapes = flat_kernel(program, tile, careful, device)
     place = jax.sharding.SingleDeviceSharding(device)
-    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place) for leaf in leaves]
-    options = xla.options(device, one_run=tile.cells * tile.seeds == 1)
-    return Kernel(jax.jit(jaxcoco_kernel).lower(*shapes).compile(options), run)
+    lowered = jax.jit(fn).lower(*(shape.update(sharding=place) for shape in shapes))
+    return Kernel(lowered.compile(xla.options(device, one_run=tile.cells * tile.seeds == 1)), names)
 
 
 class Worker:
@@ -118,7 +120,7 @@ class Worker:
         }
 
     def advance(self, position: Position, seconds: float) -> Leg:
-        with jax.enable_x64(self.plan.dtype == np.float64):
+        with precision.using(self.plan.dtype):
             return self._advance(position, seconds, my_device())
 
     def _advance(self, position: Position, seconds: float, device: Any) -> Leg:

@@ -1,0 +1,135 @@
+"""Every algorithm as a plain NumPy loop, written from its formulas and sharing no code with the package.
+
+Each is a generator: it yields the decision and Q, and is sent the round's (∇f, g, ∇g).
+"""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+
+def play(rule, rows, project=None, x=None, **options):
+    """Run a rule on support.quadratic. Returns Σ f, Σ g, Σ max(g, 0), Q and the next decision."""
+    T, m, d = rows["normal"].shape
+    c = SimpleNamespace(
+        T=T, m=m, D=d**0.5, L=d**0.5, G=d, P=project or (lambda y: np.clip(y, 0, 1))
+    )
+    learner = rule(np.full(d, 0.5) if x is None else x, c, **options)
+    (x, _), losses, values = next(learner), [], []
+    for target, normal, limit in zip(rows["target"], rows["normal"], rows["limit"], strict=True):
+        losses.append(0.5 * np.sum((x - target) ** 2))
+        values.append(normal @ x - limit)
+        x, Q = learner.send((x - target, values[-1], normal))
+    return np.sum(losses), np.sum(values, 0), np.maximum(values, 0).sum(0), Q, x
+
+
+def clipped(g, dg, hard):
+    return (np.maximum(g, 0), dg * (g > 0)[:, None]) if hard else (g, dg)
+
+
+def primal_dual(
+    x, c, delta=None, mu=None, hard=False, gamma_scale=1, regularizer_scale=1, drift=12
+):
+    def psi(S):
+        value = 4 * c.D * c.L * np.sqrt(S)
+        if delta:
+            value += (
+                4
+                * c.G
+                * np.sqrt(
+                    (1 + S) * np.log(np.pi**2 / 6 * (1 + np.log2(1 + S)) ** 2 / (delta / c.m))
+                )
+            )
+        return value
+
+    Q, S, A, Lambda = np.zeros(c.m), np.zeros(c.m, np.longdouble), 0, 0
+    for t in range(1, c.T + 2):
+        df, g, dg = yield x, Q
+        g, dg = clipped(g, dg, hard)
+        extra = 8 * c.G * np.sqrt(np.log(12 * t**2 / (delta / c.m))) if delta else 0
+        gamma = gamma_scale * min(1 / (12 * c.G * t**0.5), 1 / (24 * (c.D * c.L + extra)), 1)
+        lam = gamma * np.exp(gamma * Q)
+        s = df + lam @ dg
+        A, Lambda = A + s @ s, Lambda + lam.sum() ** 2
+        eta = 1 / (mu * t + 2 * c.L / c.D * Lambda**0.5) if mu else c.D / np.sqrt(2 * (1 + A))
+        x = c.P(x - eta * s)
+        R = drift * gamma * c.G**2 + regularizer_scale * (psi(S + lam**2) - psi(S)) / lam
+        Q, S = Q + g - R.astype(float), S + lam**2
+
+
+def scale_free(x, c, hard=False, rate=8, prior=8):
+    def gamma(t):
+        return min(rate / (c.G * t**0.5), 1 / (2 * (c.G + 2**0.5 * c.D * c.L)))
+
+    kappa = prior * c.D * c.L
+    Q, S, A = np.zeros(c.m), np.full(c.m, (kappa * gamma(1) * c.L) ** 2), 0
+    for t in range(1, c.T + 2):
+        df, g, dg = yield x, Q
+        g, dg = clipped(g, dg, hard)
+        lam = kappa * gamma(t) * np.exp(gamma(t) * Q)
+        s = df + lam @ dg
+        A += s @ s
+        x = c.P(x - c.D * s / np.sqrt(2 * A))
+        after = S + lam**2 * (dg**2).sum(1)
+        r = 2**0.5 * c.D * (np.sqrt(after) - np.sqrt(S)) / lam
+        Q, S = Q + np.log(1 + gamma(t) * (g - r)) / gamma(t), after
+
+
+def drift_plus_penalty(x, c, doubling=False, entropy=False, equalities=()):
+    Q = np.zeros(c.m)
+    for t in range(1, c.T + 2):
+        df, g, dg = yield x, Q
+        T = 2 ** (t.bit_length() - 1) if doubling else c.T
+        Q = np.zeros(c.m) if doubling and t == T else Q
+        p = T**0.5 * df + Q @ dg
+        if entropy:
+            y = ((1 - 1 / T) * x + 1 / (T * len(x))) * np.exp(-p / T)
+            y /= y.sum()
+        else:
+            y = c.P(x - p / (2 * T))
+        Q, x = Q + g + dg @ (y - x), y
+        Q = np.array([q if k in equalities else max(q, 0) for k, q in enumerate(Q)])
+
+
+def sinha_vaze(x, c, mu=None):
+    Q = A = 0
+    for t in range(1, c.T + 2):
+        df, g, dg = yield x, np.full(c.m, Q)
+        worst, slope = max(g.max(), 0), dg[g.argmax()] * (g.max() > 0)
+        if mu:
+            V = 8 * c.L**2 * np.log(np.e * c.T) / mu
+            Q += worst
+            x = c.P(x - (V * df + 2 * Q * slope) / (V * mu * t))
+        else:
+            beta, lam = 1 / (2 * c.L * c.D), 1 / (2 * c.T**0.5)
+            Q += beta * worst
+            s = beta * df + lam * np.exp(lam * Q) * beta * slope
+            A += s @ s
+            x = c.P(x - c.D * s / np.sqrt(2 * A))
+
+
+def sarkar_sinha(x, c):
+    Y, A, beta = 0, 0, 1 / (2 * c.L * c.D)
+    for t in range(1, c.T + 2):
+        df, g, dg = yield x, np.full(c.m, Y)
+        lam = 1 / (4 * t**0.5 * np.sqrt(1 + np.log(t)) * (1 + np.log(1 + np.log(t))))
+        Y += lam * beta * max(g.max(), 0)
+        s = beta * df + lam * np.exp(Y) * beta * dg[g.argmax()] * (g.max() > 0)
+        A += s @ s
+        x = c.P(x - c.D * s / np.sqrt(2 * A))
+
+
+def adam_then_sgd(x, c, primal, dual):
+    lam, first, second = np.zeros(c.m), 0, 0
+    for t in range(1, c.T + 2):
+        df, g, dg = yield x, lam
+        s = df + lam @ dg
+        first, second = 0.9 * first + 0.1 * s, 0.999 * second + 0.001 * s**2
+        x = c.P(x - primal * first / (1 - 0.9**t) / (np.sqrt(second / (1 - 0.999**t)) + 1e-8))
+        lam = np.maximum(lam + dual * g, 0)
+
+
+def onto_simplex(v, mass=1):
+    """The textbook projection, by sorting."""
+    levels = (np.cumsum(np.sort(v)[::-1]) - mass) / np.arange(1, len(v) + 1)
+    return np.maximum(v - levels.max(), 0)

@@ -1,0 +1,244 @@
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import budget, quadratic, quietly, random_rows
+
+import jaxcoco as coco
+from jaxcoco.analysis import comparator, solver
+from jaxcoco.engine import tracing
+
+NOTHING = coco.Sampled(lambda key, t: 0.0)
+
+
+def solved(problem, rounds=1):
+    with jax.enable_x64(True):
+        return comparator.before_run(
+            problem, tracing.traits_of(problem), rounds, np.dtype(float), None
+        )
+
+
+def optimum(objective, constraints):
+    return cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL)
+
+
+LOSSES = {  # of the residuals r and the decision x, in JAX and in CVXPY
+    "logistic": (lambda r, x: jax.nn.softplus(r), lambda r, x: cp.mean(cp.logistic(r))),
+    "absolute": (lambda r, x: jnp.abs(r), lambda r, x: cp.mean(cp.abs(r))),
+    "hinge and norm": (
+        lambda r, x: jnp.maximum(r, 0) + jnp.linalg.norm(x) / 10,
+        lambda r, x: cp.mean(cp.pos(r)) + cp.norm(x) / 10,
+    ),
+    "lasso": (
+        lambda r, x: r**2 + jnp.abs(x).sum() / 5,
+        lambda r, x: cp.mean(r**2) + cp.norm1(x) / 5,
+    ),
+}
+DOMAINS = {
+    "box": lambda d, x: (coco.Box(-np.ones(d), 1), [cp.abs(x) <= 1]),
+    "ball": lambda d, x: (coco.Ball(np.zeros(d), 0.7), [cp.norm(x) <= 0.7]),
+    "l1": lambda d, x: (coco.L1Ball(np.zeros(d), 1), [cp.norm1(x) <= 1]),
+    "simplex": lambda d, x: (coco.Simplex(d), [x >= 0, cp.sum(x) == 1]),
+    "own": lambda d, x: (
+        coco.CustomDomain(coco.Ball(0, 0.5).project, 1, np.zeros(d)),
+        [cp.norm(x) <= 0.5],
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("loss", "domain", "d"),
+    [
+        ("logistic", "ball", 50),
+        ("logistic", "simplex", 20),
+        ("logistic", "own", 10),
+        ("logistic", "box", 200),
+        ("absolute", "box", 50),
+        ("absolute", "l1", 15),
+        ("hinge and norm", "ball", 30),
+        ("hinge and norm", "simplex", 50),
+        ("lasso", "box", 50),
+        ("lasso", "l1", 5),
+    ],
+)
+def test_against_cvxpy(loss, domain, d):
+    rng, x = np.random.default_rng(d), cp.Variable(d)
+    n = 4 * d + 40
+    A, b, C = rng.normal(size=(n, d)), rng.normal(1, 1, n), rng.normal(0.2, 1, (n, d))
+    (in_jax, in_cvxpy), (domain, inside) = LOSSES[loss], DOMAINS[domain](d, x)
+    kink = (jnp.square, cp.square) if loss == "logistic" else (jnp.abs, cp.abs)
+    problem = coco.Problem(
+        lambda x, z: in_jax(z[0] @ x + z[1], x),
+        lambda x, z: jnp.stack([kink[0](z[2] @ x) - 0.45, z[2] @ x - 0.19]),
+        coco.Bootstrap((A, b, C)),
+        domain,
+    )
+    objective, limits = (
+        in_cvxpy(A @ x + b, x),
+        [cp.mean(kink[1](C @ x)) <= 0.45, cp.mean(C @ x) <= 0.19],
+    )
+    best, found = optimum(objective, limits + inside), solved(problem)
+    x.value = found.x
+    assert found.status == "optimal"
+    assert objective.value == pytest.approx(best, rel=1e-5)
+    assert max(np.max(limit.violation()) for limit in limits + inside) < 1e-6
+    assert found.residual == pytest.approx(max(limit.expr.value for limit in limits), abs=1e-12)
+
+
+def in_hindsight(rows):
+    x = cp.Variable(rows["target"].shape[1])
+    limits = [rows["normal"].reshape(-1, x.size) @ x <= rows["limit"].ravel(), x >= 0, x <= 1]
+    return optimum(cp.sum_squares(rows["target"] - x[None]) / 2, limits)
+
+
+@pytest.mark.parametrize("d", [3, 50])
+def test_every_round_against_cvxpy(d):
+    rows = random_rows(0, 700, d)
+    rows["limit"] += d / 8
+    found = solved(quadratic(rows, setting="adversarial", comparator=None), rounds=600)
+    used = {name: values[:600] for name, values in rows.items()}
+    assert 0.5 * ((found.x - used["target"]) ** 2).sum() == pytest.approx(
+        in_hindsight(used), rel=1e-5
+    )
+    assert found.residual == pytest.approx(
+        (used["normal"] @ found.x - used["limit"]).max(), abs=1e-12
+    )
+    assert found.residual < 1e-6
+
+
+@pytest.mark.parametrize("reacts", [False, True])
+def test_runs_that_differ_get_their_own_comparator(reacts):
+    def draw(key, t, x):
+        u = jax.random.uniform(key, (5,))
+        return {
+            "target": u[:2],
+            "normal": (u[2:4] + reacts * x if reacts else u[2:4])[None],
+            "limit": 0.3 + u[4:],
+        }
+
+    problem = quadratic(
+        random_rows(0, d=2), stream=coco.Adaptive(draw), setting="adversarial", comparator=None
+    )
+    algorithms = {"ours": coco.ScaleFree(hard=True), "rival": coco.SarkarSinha()}
+    options = {"rounds": 80, "seeds": 2, "dtype": "float64"}
+    result = quietly(problem, algorithms, record=[10], **options)
+    assert result["comparator"].dims == ("algorithm",) * reacts + ("seed", "coordinate")
+    paths = quietly(problem, algorithms, record=range(1, 81), keep_decisions=True, **options)[
+        "decision"
+    ]
+    for name in algorithms:
+        for seed in range(2):
+            with jax.enable_x64(True):
+                keys = jax.vmap(
+                    lambda t, seed=seed: tracing.draws.round_key(np.zeros(2, "u4"), seed, t)
+                )(np.arange(1, 81))
+                rows = jax.device_get(
+                    jax.vmap(draw)(keys, keys, paths.sel(algorithm=name, seed=seed).values)
+                )
+            run = result.sel(algorithm=name, seed=seed, round=80)
+            assert float(run["loss"] - run["regret"]) == pytest.approx(in_hindsight(rows), rel=1e-5)
+
+
+def test_a_single_feasible_point():
+    def constraint(x, z):
+        return jnp.stack([x.sum() - 1, 0.5 - jnp.sqrt(x[0] * x[1])])
+
+    for start in (None, [0.9, 0.05]):
+        found = solved(
+            coco.Problem(lambda x, z: x[0], constraint, NOTHING, coco.Box([0, 0], 1), start=start)
+        )
+        assert_allclose(found.x, [0.5, 0.5], atol=1e-5)
+
+
+def test_a_badly_scaled_linear_program():
+    A, b = np.array([[0.8, 0], [0.4, 0.3], [0.5, 2]]), np.array([50, 105, 85])
+    found = solved(
+        coco.Problem(
+            lambda x, z: x[0] + x[1] / 4, lambda x, z: b - A @ x, NOTHING, coco.Box([0, 0], 500)
+        )
+    )
+    assert_allclose(found.x, [62.5, 800 / 3], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "name", ["knapsack", "scalar-budget", "slater-margin", "no-multiplier", "strongly-convex"]
+)
+def test_the_catalogue_comparators_and_expectations_are_right(name):
+    problem = coco.catalog.PROBLEMS[name]()
+    exact = comparator.given_point(problem)
+    sampled = solved(problem.replace(comparator=None, expected_constraint=None))
+    known = solved(problem.replace(comparator=None))
+    measure = np.mean if name == "knapsack" else np.asarray  # its optimum is a whole face
+    assert_allclose(measure(known.x), measure(exact), atol=2e-3)
+    assert_allclose(measure(sampled.x), measure(exact), atol=0.03)
+
+
+def test_a_sample_average_that_misses_by_noise_is_relaxed():
+    statuses = []
+    for sign in (1, -1):  # one of the two averages is above 0
+        problem = budget(
+            constraint=lambda x, a, s: (x - 0.3) ** 2 + s * (a - 0.5),
+            params=float(sign),
+            comparator=None,
+            expected_constraint=None,
+        )
+        result = quietly(problem, coco.ScaleFree(), rounds=10)
+        statuses.append(result.attrs["comparator_status"])
+        assert result["comparator"].item() == pytest.approx(0.3, abs=0.03)
+        assert ("sampling error" in result.attrs["notes"]) == (statuses[-1] == "relaxed")
+    assert sorted(statuses) == ["optimal", "relaxed"]
+
+
+def test_without_a_comparator_the_rest_is_kept(monkeypatch):
+    problem = budget(
+        constraint=lambda x, a, p: a * x - p["cap"],
+        params={"cap": coco.Sweep([0.25, -0.1])},
+        comparator=None,
+        expected_constraint=None,
+        constraint_bound=2,
+    )
+    with pytest.warns(
+        coco.CocoWarning, match="regret is NaN in 1 of 2 cases: no point of the domain is feasible"
+    ):
+        result = coco.simulate(problem, coco.ScaleFree(), rounds=50)
+    assert result["regret"].isnull().all(["seed", "round"]).values.tolist() == [False, True]
+    assert np.isfinite(result[["loss", "violation"]].to_array()).all()
+
+    monkeypatch.setattr(
+        solver, "minimize", lambda program, start: solver.Solution(start, "failed", np.inf)
+    )
+    with pytest.warns(coco.CocoWarning, match="regret is NaN: the solver did not converge"):
+        result = coco.simulate(
+            problem.replace(params={"cap": coco.Sweep([0.31, 0.32])}), coco.ScaleFree(), rounds=50
+        )
+    assert result["regret"].isnull().all()
+
+
+def test_regret_is_not_clipped():
+    result = quietly(budget(), coco.PrimalDual(), rounds=1000, seeds=16)
+    assert_allclose(result["regret"].sel(round=1000), -500, rtol=0.01)
+
+
+def test_the_horizon_and_exact_rows_decide_the_average():
+    losses, weights = np.array([1.0, 1, -1, -9]), np.array([0.2, 0.4, 1.2])
+    stream = coco.Paired(coco.Replay(losses), coco.Bootstrap(weights))
+    problem = coco.Problem(
+        lambda x, z: z[0] * x, lambda x, z: z[1] * x - 0.3, stream, coco.Box(0, 1)
+    )
+    assert_allclose([solved(problem, rounds).x for rounds in (3, 4)], [[0], [0.5]], atol=1e-9)
+    drifting = coco.Sampled(lambda key, t: t / 100 + jax.random.normal(key) / 100)
+    problem = coco.Problem(lambda x, z: (x - z) ** 2, lambda x, z: x - 1, drifting, coco.Box(0, 1))
+    assert_allclose(solved(problem, 80).x, 0.405, atol=1e-4)
+
+
+def test_equalities_bind_from_both_sides():
+    problem = coco.Problem(
+        lambda x, z: x @ x,
+        lambda x, z: x[0] + 2 * x[1] - 1,
+        NOTHING,
+        coco.Box([0, 0], 1),
+        equalities=[0],
+    )
+    assert_allclose(solved(problem).x, [0.2, 0.4], atol=1e-7)

@@ -1,0 +1,83 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import onto_simplex
+from support import budget
+
+import jaxcoco as coco
+
+
+@pytest.mark.parametrize(
+    ("domain", "point", "expected"),
+    [
+        (coco.Simplex(3), 1e6 + np.array([0.125, 0.25, 0.5]), [1 / 6, 7 / 24, 13 / 24]),
+        (coco.Simplex(4), [0.4, 0.3, -0.4, 0.5], [1 / 3, 7 / 30, 0, 13 / 30]),
+        (coco.Simplex(3), [1e30, -1e30, 0], [1, 0, 0]),
+        (coco.Ball(np.zeros(2), 1), [3e19, 4e19], [0.6, 0.8]),
+        (coco.Ball(np.zeros(2), 1e-25), [3e-25, 4e-25], [0.6e-25, 0.8e-25]),
+        (coco.Ball([1, 1], 1), [1, 1], [1, 1]),
+        (coco.L1Ball(np.zeros(2), 1), [-3e19, 1], [-1, 0]),
+    ],
+)
+def test_awkward_projections_in_float32(domain, point, expected):
+    assert_allclose(jax.jit(domain.project)(jnp.asarray(point, "float32")), expected, rtol=1e-6)
+
+
+def test_scalar_bounds_cover_a_pytree():
+    x = {"w": jnp.array([2.0, -1.0]), "b": 5}
+    chex.assert_trees_all_close(coco.Box(0, 1).project(x), {"w": jnp.array([1.0, 0]), "b": 1.0})
+    start = {"w": [0, 1], "b": 1}
+    assert budget(
+        domain=coco.Box(0, 1), start=start, comparator=None
+    ).domain.diameter == pytest.approx(3**0.5)
+
+
+@pytest.mark.parametrize("size", [2, 5, 40, 300])
+def test_thresholds_match_sorting(size):
+    rng = np.random.default_rng(size)
+    points = rng.normal(size=(60, size)) * 10 ** rng.uniform(-3, 2, (60, 1))
+    points[:10] = points[:10].round(1)  # ties
+    with jax.enable_x64(True):
+        assert_allclose(
+            jax.vmap(coco.Simplex(size).project)(points), [*map(onto_simplex, points)], atol=1e-12
+        )
+        expected = [
+            v if abs(v).sum() <= 2 else np.sign(v) * onto_simplex(abs(v), 2) for v in points
+        ]
+        assert_allclose(
+            jax.vmap(coco.L1Ball(np.zeros(size), 2).project)(points), expected, atol=1e-12
+        )
+
+
+def test_a_product_projects_each_part():
+    disc = coco.CustomDomain(lambda x: x / jnp.maximum(1, jnp.linalg.norm(x)), 2, [0, 0])
+    domain = coco.Product({"disc": disc, "pair": (coco.Box(0, 3), coco.Simplex(2))})
+    projected = domain.project({"disc": jnp.array([3.0, 4]), "pair": (5.0, jnp.array([1.0, 1]))})
+    assert_allclose(np.hstack(jax.tree.leaves(projected)), [0.6, 0.8, 3, 0.5, 0.5], rtol=1e-6)
+    assert domain.diameter == pytest.approx((4 + 9 + 2) ** 0.5)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: coco.Ball(np.zeros(2), 0), "radius must be above 0"),
+        (lambda: coco.L1Ball(np.zeros(2), np.inf), "radius must be .* finite"),
+        (lambda: coco.Box([0, 2], [1, 1]), "lower > upper at entry 1"),
+        (lambda: coco.Box(0, np.inf), "upper must be finite"),
+        (lambda: coco.Box(np.nan, 1), "lower must be finite"),
+        (lambda: coco.Box(1, 1), "diameter must be above 0"),
+        (lambda: coco.Box(np.zeros(2), np.ones(3)), "does not fit"),
+        (lambda: coco.Simplex(1), "dimension"),
+        (lambda: coco.Product({"a": 1}), "pytree of domains"),
+        (lambda: coco.CustomDomain(lambda x: x, 0, 0), "diameter"),
+        (lambda: budget(start=3.5), "start is outside the domain, at a distance of 2.5"),
+        (lambda: budget(comparator=-1), "comparator is outside the domain, at a distance of 1"),
+        (lambda: budget(domain=coco.Simplex(3), start=[0.5, 0.5]), r"start has the shape \(2,\)"),
+    ],
+)
+def test_bad_domains_are_refused_when_built(build, message):
+    with pytest.raises(coco.InputError, match=message):
+        build()
