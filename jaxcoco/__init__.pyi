@@ -37,4 +37,4 @@ from .sweep import Sweep as Sweep
 from .tuning import tune as tune
 
 __version__: str
-from .analysis import plots as plots
+from . import plots as plots

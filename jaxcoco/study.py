@@ -11,8 +11,7 @@ import numpy as np
 import xarray as xr
 
 import jaxcoco
-from jaxcoco import planning, precision, resuming, sweep, trees
-from jaxcoco import progress as bars
+from jaxcoco import precision, sweep, trees
 from jaxcoco.analysis import assumptions, cells, comparator, hindsight, labels, setup
 from jaxcoco.engine import executors, schedule, tracing
 from jaxcoco.engine.checkpoint import Checkpoint
@@ -20,7 +19,9 @@ from jaxcoco.engine.tiles import Plan
 from jaxcoco.errors import CocoWarning
 from jaxcoco.files import PathLike
 from jaxcoco.problem import CONSTANTS, Problem
-from jaxcoco.request import MOST_BYTES, Request, checked
+from jaxcoco.studies import planning, resuming
+from jaxcoco.studies import progress as bars
+from jaxcoco.studies.request import MOST_BYTES, Request, checked
 
 
 def simulate(

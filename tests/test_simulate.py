@@ -13,7 +13,7 @@ from support import budget, compilations, quadratic, quietly, random_rows
 
 import jaxcoco as coco
 from jaxcoco.engine import fingerprint, worker
-from jaxcoco.request import default_record
+from jaxcoco.studies.request import default_record
 
 
 def test_labels():

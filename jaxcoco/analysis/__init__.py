@@ -1,1 +1,1 @@
-"""Comparators, assumptions, summaries and plots."""
+"""Comparators, assumptions and summaries."""

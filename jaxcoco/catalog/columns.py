@@ -114,7 +114,11 @@ class Table:
                 "free text" if text else "not numbers",
             )
             self.drop(
-                [label for label in self.remaining() if frame[label].isna().mean() > MOST_MISSING],
+                [
+                    label
+                    for label in self.remaining()
+                    if frame[label].isna().sum() > max(2, MOST_MISSING * len(frame))
+                ],
                 f"over {MOST_MISSING:.0%} missing",
             )
             self.drop(
@@ -179,10 +183,8 @@ class Table:
             raise InputError(f"{where} has no {positive!r}; it has {values[:10]}")
         return (series == wanted).to_numpy()
 
-    def design(
-        self, features: pd.DataFrame, hidden: dict[str, np.ndarray], std: float = 1
-    ) -> np.ndarray:
-        """Centred features of this `std`, and an intercept. Copies of a `hidden` column are left out."""
+    def design(self, features: pd.DataFrame, hidden: dict[str, np.ndarray]) -> np.ndarray:
+        """Centred features and an intercept. Columns that repeat one in `hidden` are left out."""
         for role, mark in hidden.items():
             twins = [
                 name
@@ -204,9 +206,7 @@ class Table:
             self.notes.append(
                 f"Clipped {clipped:,} of {scaled.size:,} feature values to {CLIP} standard deviations."
             )
-        return np.column_stack(
-            [scaled.clip(-CLIP, CLIP) * np.where(two_valued, 1, std), np.ones(len(matrix))]
-        )
+        return np.column_stack([scaled.clip(-CLIP, CLIP), np.ones(len(matrix))])
 
 
 def _is_counter(label: Hashable, series: pd.Series) -> bool:

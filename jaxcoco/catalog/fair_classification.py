@@ -11,6 +11,8 @@ from jaxcoco.catalog.application import Application, Guide, largest_norm, rows
 from jaxcoco.catalog.columns import Table
 from jaxcoco.domains import Ball
 
+WINDOW = 4
+
 
 def _synthetic(count: int = 20_000) -> pd.DataFrame:
     rng = np.random.default_rng(0)
@@ -59,8 +61,7 @@ def fair_classification(
     )
     features, labels, groups = table.complete(table.numbers(columns, text=True), labels, groups)
     is_positive, in_group = table.binary("label", labels, positive), table.binary("group", groups)
-    # A standard deviation of ½ is an even indicator's, so no feature dominates the gradient's noise.
-    matrix = table.design(features, {"label": is_positive, "group": in_group}, std=0.5)
+    matrix = table.design(features, {"label": is_positive, "group": in_group})
     sign, centred = 2.0 * is_positive - 1, in_group - in_group.mean()
     plain = _plain_fit(matrix * sign[:, None], radius)
     limit = checks.number(
@@ -68,11 +69,11 @@ def fair_classification(
         abs(centred @ matrix @ plain) / len(matrix) / 2 if limit is None else limit,
         sweep=False,
     )
-    reach = largest_norm(matrix[:, :-1] * centred[:, None])
-
-    def covariance(w: Any, z: Any) -> Any:
-        # The intercept adds nothing to the covariance, only noise to its samples.
-        return z["group"] * (z["row"] @ w - w[-1])
+    # The covariance is w · mean(centred · row). Averaging each row's term with the few before it
+    # leaves that mean as it is, and halves the noise that ScaleFree's violation grows with.
+    terms = matrix * centred[:, None] * (np.arange(matrix.shape[1]) < matrix.shape[1] - 1)
+    slopes = np.mean([np.roll(terms, lag, axis=0) for lag in range(WINDOW)], axis=0)
+    reach = largest_norm(slopes)
 
     def measure(w: np.ndarray, z: Any, rounds: int) -> dict[str, float]:
         score, member = (z["row"] * w).sum(axis=1), z["group"] > 0
@@ -90,8 +91,8 @@ def fair_classification(
     source = "synthetic applicants" if data is None else "your table"
     return Application(
         loss=lambda w, z: jax.nn.softplus(-z["sign"] * (z["row"] @ w)),
-        constraint=lambda w, z, p: jnp.array([1, -1]) * covariance(w, z) - p["limit"],
-        stream=rows({"row": matrix, "sign": sign, "group": centred}, replay),
+        constraint=lambda w, z, p: jnp.array([1, -1]) * (z["slope"] @ w) - p["limit"],
+        stream=rows({"row": matrix, "sign": sign, "group": centred, "slope": slopes}, replay),
         domain=Ball(np.zeros(matrix.shape[1]), radius),
         loss_lipschitz=largest_norm(matrix),
         constraint_lipschitz=reach,

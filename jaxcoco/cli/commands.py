@@ -80,12 +80,12 @@ def _present(result: xr.Dataset, folder: Path) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
-    from jaxcoco.analysis import plot_style, plots
+    from jaxcoco import plots
 
     table = summarize(result)
     results.write_table(table, folder / TABLE)
     figure = plots.curves(result)
-    figure.suptitle(plot_style.plain(str(result.attrs.get("title", ""))), fontsize="medium")
+    figure.suptitle(plots.style.plain(str(result.attrs.get("title", ""))), fontsize="medium")
     with files.replacing(folder / PICTURE) as draft:
         figure.savefig(draft, format="png", dpi=150)
     printing.summary(table, hard=result.attrs.get("setting") == "adversarial")

@@ -1,5 +1,7 @@
 """Results on disk: netCDF for the whole, CSV for its summary."""
 
+import contextlib
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,12 @@ FORMAT = 1
 VERSION = "jaxcoco_format"
 
 
+def _without_dask() -> Any:
+    """While a Dask client is open, xarray would ask the cluster for a lock on a local file."""
+    dask = sys.modules.get("dask")
+    return dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext()
+
+
 def save(result: xr.Dataset, path: files.PathLike, *, overwrite: bool = False) -> None:
     """Write a result to a netCDF file, whole or not at all."""
     if not isinstance(result, xr.Dataset):
@@ -24,7 +32,10 @@ def save(result: xr.Dataset, path: files.PathLike, *, overwrite: bool = False) -
     if Path(path).exists() and not overwrite:
         raise InputError(f"{path} exists: choose another name, or pass overwrite=True")
     # Built in memory, since HDF5 does not recover from a failed write.
-    content = result.drop_encoding().assign_attrs({VERSION: FORMAT}).to_netcdf(engine="h5netcdf")
+    with _without_dask():
+        content = (
+            result.drop_encoding().assign_attrs({VERSION: FORMAT}).to_netcdf(engine="h5netcdf")
+        )
     with files.replacing(path) as draft:
         draft.write_bytes(content)
 

@@ -14,9 +14,9 @@ from jaxcoco.engine.checkpoint import Checkpoint
 from jaxcoco.engine.fingerprint import digest
 from jaxcoco.engine.rollout import rollout
 from jaxcoco.errors import InputError
-from jaxcoco.planning import Planner
 from jaxcoco.problem import CONSTANTS
-from jaxcoco.request import Request
+from jaxcoco.studies.planning import Planner
+from jaxcoco.studies.request import Request
 
 SAMPLE_ROUNDS = 16
 

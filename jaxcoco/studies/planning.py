@@ -14,7 +14,7 @@ from jaxcoco.engine.kernel import Job
 from jaxcoco.engine.tiles import Program
 from jaxcoco.engine.tracing import Traits
 from jaxcoco.problem import CONSTANTS, Problem
-from jaxcoco.request import Request
+from jaxcoco.studies.request import Request
 from jaxcoco.sweep import Axes
 from jaxcoco.trees import Tree
 

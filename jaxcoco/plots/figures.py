@@ -1,4 +1,4 @@
-"""Figures of a result. Each function returns a matplotlib Figure, to show, edit or save."""
+"""The figures."""
 
 from typing import Any
 
@@ -11,15 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxcoco import trees
-from jaxcoco.analysis import plot_style as style
 from jaxcoco.analysis.cells import bound_of, label_of
-from jaxcoco.analysis.feasible import feasible_region
-from jaxcoco.analysis.plot_style import Series, Styles
 from jaxcoco.analysis.summary import mean_interval
 from jaxcoco.errors import InputError
+from jaxcoco.plots import style
+from jaxcoco.plots.feasible import feasible_region
+from jaxcoco.plots.style import Series, Styles
 from jaxcoco.problem import Problem
-
-__all__ = ["curves", "multiplier", "path", "spread", "tradeoff"]
 
 MOST_PANELS = 3  # with more constraints than this, the worst one is drawn
 Panel = tuple[str, Any, str]  # a variable, which constraint, and the axis label

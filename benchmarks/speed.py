@@ -1,0 +1,236 @@
+"""The speed of `simulate` beside its peers: python benchmarks/speed.py [--help]
+
+Every peer is first checked against `simulate` on the same draws. Peers then take turns, and a
+rate is the best of several warm calls. Cold starts and memory are measured in fresh processes.
+"""
+
+import argparse
+import functools
+import importlib
+import importlib.util
+import json
+import os
+import re
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import jax
+import matplotlib
+import numpy as np
+from workloads import workloads
+
+import jaxcoco as coco
+
+warnings.simplefilter("ignore", coco.CocoWarning)
+
+
+def ours(workload, dtype, same_draws=False):
+    def call():
+        algorithm = coco.PrimalDual(delta=coco.Sweep(workload.deltas))
+        result = coco.simulate(
+            workload.problem,
+            algorithm,
+            rounds=workload.rounds,
+            seeds=workload.seeds,
+            dtype=dtype,
+            progress=False,
+        )
+        return np.stack([result[name].values[..., -1] for name in ("loss", "violation")], -1)
+
+    return call
+
+
+def peer(module, **options):
+    return lambda *arguments: importlib.import_module(module).prepare(*arguments, **options)
+
+
+PEERS = {"simulate": ours, "plain JAX": peer("peer_jax")}
+if importlib.util.find_spec("numba"):
+    PEERS["Numba"] = peer("peer_numba")
+PEERS |= {"NumPy": peer("peer_numpy"), "NumPy loop": peer("peer_numpy", loop=True)}
+if shutil.which("cc"):
+    PEERS["C"] = peer("peer_c")
+
+
+def affordable(workload, name):
+    """NumPy's rate does not depend on the rounds, so it gets fewer."""
+    if name == "NumPy loop" or (name == "NumPy" and workload.seeds == 1):
+        return workload._replace(deltas=workload.deltas[:1], seeds=1, rounds=2000)
+    return workload._replace(rounds=200) if name == "NumPy" else workload
+
+
+def seconds(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def best_times(calls, repeats):
+    for call in calls:
+        call()
+    return np.min([[seconds(call) for call in calls] for _ in range(repeats)], axis=0)
+
+
+def check(workload, dtype):
+    small = workload._replace(seeds=min(workload.seeds, 2), rounds=60)
+    expected = ours(small, dtype)()
+    for name, prepare in PEERS.items():
+        np.testing.assert_allclose(
+            prepare(small, dtype, True)(), expected, rtol=2e-4, atol=1e-5, err_msg=name
+        )
+
+
+def table(header, rows):
+    print(
+        "",
+        *(
+            "| " + " | ".join(map(str, row)) + " |"
+            for row in (header, ["---"] * len(header), *rows)
+        ),
+        sep="\n",
+        flush=True,
+    )
+
+
+def rates(chosen, dtype, repeats):
+    rows = []
+    for workload in chosen:
+        check(workload, dtype)
+        sized = [affordable(workload, name) for name in PEERS]
+        times = best_times(
+            [prepare(each, dtype) for prepare, each in zip(PEERS.values(), sized, strict=True)],
+            repeats if workload.seeds > 1 else 2,
+        )
+        rate = np.array([each.total for each in sized]) / times / 1e6
+        rows.append(
+            [
+                workload.name,
+                f"{rate[0]:.3g}",
+                *(
+                    f"{ratio:,.0f}" if ratio > 99 else f"{ratio:.2g}"
+                    for ratio in rate[0] / rate[1:]
+                ),
+            ]
+        )
+    table([dtype, "simulate, M rounds/s", *(f"÷ {name}" for name in list(PEERS)[1:])], rows)
+
+
+def child(*arguments, cores=None):
+    command = [sys.executable, __file__, "--child", json.dumps(arguments)]
+    pin = cores and functools.partial(
+        os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cores]
+    )
+    return json.loads(
+        subprocess.run(command, preexec_fn=pin, stdout=subprocess.PIPE, check=True).stdout
+    )
+
+
+def measure_alone(name, dtype, changes, repeats):
+    """In a fresh process: the first call's time, a warm call's, and the peak memory in MB."""
+    call = PEERS[name](affordable(workloads()[0]._replace(**changes), name), dtype)
+    first, warm = seconds(call), min(seconds(call) for _ in range(repeats))
+    status = Path("/proc/self/status")  # getrusage would report the parent's peak on Linux
+    peak = (
+        int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+        if status.exists()
+        else resource.getrusage(0).ru_maxrss / 1024
+    )
+    print(json.dumps([first, warm, peak / 1024]))
+
+
+def start_up(dtypes):
+    rows = []
+    for name in PEERS:
+        measured = [child(name, dtype, {}, 1) for dtype in dtypes]
+        rows.append(
+            [
+                name,
+                *(f"{max(first - warm, 0):.1f} s, {peak:.0f} MB" for first, warm, peak in measured),
+            ]
+        )
+    table(["compile time, peak memory", *dtypes], rows)
+
+
+def scaling(repeats):
+    example = workloads()[0]
+    sizes = example, example._replace(rounds=10_000), example._replace(seeds=20_480)
+    base, longer, wider = best_times([ours(each, "float32") for each in sizes], repeats)
+    rows = [
+        ["time for 10 × the rounds", f"{longer / base:.1f} ×"],
+        ["time for 10 × the seeds", f"{wider / base:.1f} ×"],
+    ]
+    peaks = [
+        child("simulate", "float32", {"rounds": rounds}, 1)[2] for rounds in (1000, 10_000, 100_000)
+    ]
+    rows.append(
+        ["peak memory at 1e3, 1e4 and 1e5 rounds", ", ".join(f"{peak:.0f} MB" for peak in peaks)]
+    )
+    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) > 1:
+        one, two = np.min(
+            [
+                [child("simulate", "float32", {}, repeats, cores=n)[1] for n in (1, 2)]
+                for _ in range(3)
+            ],
+            axis=0,
+        )
+        rows.append(["2 cores against 1", f"{one / two:.2f} ×"])
+
+    script = re.search(
+        r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.S
+    )[1]
+    with tempfile.TemporaryDirectory() as folder:
+        run = functools.partial(
+            subprocess.run,
+            cwd=folder,
+            env=os.environ | {"XDG_CACHE_HOME": folder, "MPLCONFIGDIR": matplotlib.get_cachedir()},
+            capture_output=True,
+            check=True,
+        )
+        cold = [seconds(lambda: run([sys.executable, "-c", script])) for _ in range(3)]
+        command = [
+            seconds(lambda: run([sys.executable, "-m", "jaxcoco", "run", "knapsack"]))
+            for _ in range(2)
+        ]
+        helping = seconds(lambda: run([sys.executable, "-m", "jaxcoco", "--help"]))
+    rows.append(
+        ["the README's example, cold, 3 tries", ", ".join(f"{each:.1f} s" for each in cold)]
+    )
+    rows.append(
+        [
+            "`jaxcoco run knapsack`, first and second time",
+            ", ".join(f"{each:.1f} s" for each in command),
+        ]
+    )
+    table(["scaling", "measured"], [*rows, ["`jaxcoco --help`", f"{helping:.2f} s"]])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--only", type=int, nargs="+", help="just the rates of these workloads, from 0"
+    )
+    parser.add_argument("--dtype", nargs="+", default=["float32", "float64"])
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.child:
+        return measure_alone(*json.loads(options.child))
+    print(
+        f"jax {jax.__version__} on {jax.devices()[0].device_kind}, Python {sys.version.split()[0]}, {os.cpu_count()} cores"
+    )
+    chosen = [each for i, each in enumerate(workloads()) if not options.only or i in options.only]
+    for dtype in options.dtype:
+        rates(chosen, dtype, options.repeats)
+    if not options.only:
+        start_up(options.dtype)
+        scaling(options.repeats)
+
+
+if __name__ == "__main__":
+    main()

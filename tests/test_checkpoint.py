@@ -1,0 +1,152 @@
+import errno
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from support import budget, quietly
+
+import jaxcoco as coco
+from jaxcoco.engine import executors
+
+
+def study(problem=None, algorithm=None, **options):
+    """The result, and how many rounds it had to compute."""
+    reports = []
+    options = {
+        "rounds": 1000,
+        "seeds": 40,
+        "progress": lambda done, total: reports.append(done),
+    } | options
+    result = quietly(
+        problem or budget(), algorithm or coco.ScaleFree(rate=coco.Sweep([1, 8])), **options
+    )
+    return result, max(reports) - reports[0]
+
+
+def pieces():
+    return sorted(Path("work").glob("tile-*"))
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_a_killed_study_resumes_bit_for_bit(stop):
+    script = "import signal, test_checkpoint as t; signal.signal(2, signal.default_int_handler); t.study(rounds=2e6, checkpoint='work')"
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    with subprocess.Popen(
+        [sys.executable, "-c", script], env=environment, stderr=subprocess.PIPE
+    ) as process:
+        while not pieces() and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(stop)
+        process.communicate()
+    assert process.returncode == -stop
+    resumed, computed = study(rounds=2e6, checkpoint="work")
+    assert 0 < computed < 80 * 2e6
+    xr.testing.assert_identical(resumed, study(rounds=2e6)[0])
+
+
+def test_a_full_disk_loses_nothing(monkeypatch):
+    calls, fsync = [], os.fsync
+
+    def filling(descriptor):
+        calls.append(descriptor)
+        if len(calls) > 3:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        fsync(descriptor)
+
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(OSError, match=r"No space left.*same call resumes"),
+    ):
+        patch.setattr(executors.Local, "seconds", 0)
+        patch.setattr(os, "fsync", filling)
+        study(checkpoint="work")
+    assert not list(Path("work").glob(".*"))
+    resumed, computed = study(checkpoint="work")
+    assert computed < 80_000
+    xr.testing.assert_identical(resumed, study()[0])
+
+
+def test_only_damaged_pieces_are_computed_again():
+    whole, _ = study(checkpoint="work")
+    assert study(checkpoint="work")[1] == 0
+    first, second, _ = pieces()
+    first.write_bytes(first.read_bytes()[:-100])
+    content = bytearray(second.read_bytes())
+    content[len(content) // 2] ^= 1
+    second.write_bytes(content)
+    Path("work/study.json").write_text("{")
+    again, computed = study(checkpoint="work")
+    assert computed == 2 * 32 * 1000
+    xr.testing.assert_identical(again, whole)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"problem": budget(constraint=lambda x, a: a * x - 0.26)}, "other functions"),
+        ({"problem": budget(start=0.1)}, "data, params, start or domain"),
+        ({"problem": budget(constraint_bound=1)}, "constants"),
+        ({"algorithm": coco.ScaleFree(rate=coco.Sweep([1, 8]), prior=2)}, "algorithms"),
+        ({"key": 1}, "key"),
+        ({"dtype": "float64"}, "dtype"),
+    ],
+)
+def test_another_studys_folder_is_refused_and_left_alone(changes, message):
+    study(checkpoint="work")
+    before = {path: path.read_bytes() for path in Path("work").iterdir()}
+    with pytest.raises(coco.InputError, match=message):
+        study(checkpoint="work", **changes)
+    assert {path: path.read_bytes() for path in Path("work").iterdir()} == before
+
+
+def test_a_folder_of_other_files_is_refused():
+    Path("notes.txt").write_text("mine")
+    with pytest.raises(coco.InputError, match="not this study's"):
+        study(checkpoint=".")
+
+
+def test_more_rounds_and_seeds_redo_nothing():
+    first, _ = study(rounds=777, seeds=32, checkpoint="work")
+    longer, computed = study(rounds=50_000, seeds=48, checkpoint="work")
+    assert computed == 2 * (48 * 50_000 - 32 * 777)
+    xr.testing.assert_identical(longer, study(rounds=50_000, seeds=48)[0])
+    again, computed = study(rounds=777, seeds=32, checkpoint="work")
+    assert computed == 0
+    xr.testing.assert_identical(again, first)
+
+
+def test_a_longer_replay_moves_the_comparator_and_the_regret():
+    problem = budget(
+        loss=lambda x, a: (x - a / 2) ** 2,
+        stream=coco.Replay(np.linspace(0, 1, 400)),
+        comparator=None,
+    )
+    options = {"seeds": 1, "record": [50, 100], "dtype": "float64"}
+    short, _ = study(problem, rounds=100, checkpoint="work", **options)
+    fresh, _ = study(problem, rounds=400, **options)
+    assert fresh["comparator"] > 3 * short["comparator"]
+    for _ in range(2):
+        assert_allclose(
+            study(problem, rounds=400, checkpoint="work", **options)[0]["regret"], fresh["regret"]
+        )
+    with pytest.raises(coco.InputError, match="data"):
+        study(
+            problem.replace(stream=coco.Replay(np.linspace(0, 0.9, 400))),
+            rounds=400,
+            checkpoint="work",
+            **options,
+        )
+
+
+def test_an_algorithm_that_needs_the_horizon_takes_more_seeds_but_not_more_rounds():
+    study(algorithm=coco.DriftPlusPenalty(), seeds=16, checkpoint="work")
+    assert study(algorithm=coco.DriftPlusPenalty(), seeds=32, checkpoint="work")[1] == 16_000
+    with pytest.raises(coco.InputError, match=r"1,000 rounds.*cannot go on to 2,000"):
+        study(algorithm=coco.DriftPlusPenalty(), rounds=2000, checkpoint="work")

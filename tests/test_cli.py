@@ -1,0 +1,148 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.image
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcoco as coco
+from jaxcoco.cli import main
+
+SMALL = ["--rounds", "1e2", "--seeds", "16"]
+
+
+def test_run_writes_three_files_and_overwrites_nothing_unasked(capsys):
+    command = ["run", "scalar-budget", *SMALL, "--delta", "0.1", "0.01"]
+    assert main(command) == 0
+    folder = Path("results/scalar-budget")
+    result, table = coco.load(folder / "result.nc"), pd.read_csv(folder / "summary.csv")
+    assert dict(result["regret"].sizes) == {
+        "algorithm": 2,
+        "delta": 2,
+        "seed": 16,
+        "round": result.sizes["round"],
+    }
+    assert table["mean"][0] == pytest.approx(float(result["regret"][0, 0, :, -1].mean()))
+    assert matplotlib.image.imread(folder / "summary.png").std() > 0.05
+    assert "primal-dual, δ = 0.01" in capsys.readouterr().out
+
+    before = (folder / "result.nc").read_bytes()
+    assert main([*command, "--key", "1"]) == 0
+    assert main([*command, "--key", "1", "--out", str(folder)]) == 2
+    assert (folder / "result.nc").read_bytes() == before
+    assert coco.load("results/scalar-budget-2/result.nc").attrs["key"] == 1
+    assert main([*command, "--key", "2", "--out", str(folder), "--overwrite"]) == 0
+    assert main(["report", str(folder / "result.nc")]) == 0
+    assert (folder / "report/summary.csv").read_text() == (folder / "summary.csv").read_text()
+    assert coco.load(folder / "result.nc").attrs["key"] == 2
+
+
+def test_a_replay_of_a_users_table(capsys):
+    prices = np.exp(np.random.default_rng(0).normal(0, 0.02, (40, 2)).cumsum(0))
+    frame = pd.DataFrame(prices, pd.date_range("2024-01-01", periods=40), ["a", "b"])
+    frame[::-1].to_csv("$x$.csv", sep=";", decimal=",", encoding="utf-16", index_label="Datum")
+    assert (
+        main(
+            [
+                "run",
+                "portfolio",
+                "--data",
+                "$x$.csv",
+                "--replay",
+                "--algorithm",
+                "scale-free",
+                "--out",
+                "out",
+            ]
+        )
+        == 0
+    )
+    result, printed = coco.load("out/result.nc"), capsys.readouterr().out
+    assert (result.attrs["stream"], result.attrs["rounds"], result.attrs["seeds"]) == (
+        "Replay",
+        39,
+        1,
+    )
+    assert result["loss"].values.ravel()[0] == pytest.approx(
+        -np.log((prices[1] / prices[0]).mean()), rel=1e-4
+    )
+    assert all(
+        word in printed
+        for word in ("replayed in order", "wealth", "best fixed decision", "equal weights")
+    )
+
+
+def test_a_users_own_problem():
+    Path("mine.py").write_text(
+        "import jaxcoco as coco\nproblem = coco.catalog.scalar_budget()\nbuild = coco.catalog.slater_margin\n"
+    )
+    assert main(["run", "mine.py:problem", *SMALL, "--algorithm", "scale-free"]) == 0
+    assert coco.load("results/mine/result.nc")["comparator"] == 0.5
+    assert (
+        main(
+            ["run", "mine.py:build", *SMALL, "--algorithm", "scale-free", "--set", "margin=0.25,0"]
+        )
+        == 0
+    )
+    assert coco.load("results/mine-2/result.nc")["margin"].values.tolist() == [0.25, 0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run knapsak", "did you mean knapsack"),
+        ("run knapsack --algorithm sgd", "no algorithm 'sgd'"),
+        ("run knapsack --delta 2", "delta must be"),
+        ("run knapsack --delta 0.1 --algorithm scale-free", "--delta does not apply"),
+        ("run knapsack --rounds 0", "rounds must be"),
+        ("run knapsack --rounds many", "--rounds"),
+        ("run knapsack --sedes 3", "--sedes"),
+        ("run knapsack --data empty.csv", "no option 'data'"),
+        ("run knapsack --out empty.csv/x", "cannot write to"),
+        ("run portfolio --data nowhere.csv", "nowhere.csv"),
+        ("run portfolio --data empty.csv", "empty"),
+        ("run portfolio --replay --rounds 1e6", "Replay has only"),
+        ("run broken.py:problem", "broken.py, line 2: ZeroDivisionError"),
+        ("run empty.py:problem", "defines no 'problem'"),
+        ("report empty.csv", "not a netCDF file"),
+        ("frobnicate", "frobnicate"),
+    ],
+)
+def test_a_mistake_gets_one_line(arguments, message, capsys):
+    Path("empty.csv").touch()
+    Path("empty.py").touch()
+    Path("broken.py").write_text("\n1 / 0")
+    assert main(arguments.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not Path("results").exists()
+
+
+def test_list_names_everything(capsys):
+    assert main(["list"]) == 0
+    assert {*coco.catalog.PROBLEMS, "scale-free", "sinha-vaze"} <= set(
+        capsys.readouterr().out.split()
+    )
+
+
+def test_compiled_code_is_kept_between_commands():
+    command = [
+        sys.executable,
+        "-m",
+        "jaxcoco",
+        "run",
+        "scalar-budget",
+        *SMALL,
+        "--algorithm",
+        "scale-free",
+    ]
+    environment = os.environ | {"JAX_LOG_COMPILES": "1"}
+    del environment["JAX_COMPILATION_CACHE_DIR"]
+    logs = [
+        subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
+        for _ in range(2)
+    ]
+    assert ["cache hit for 'jit_jaxcoco_kernel'" in log for log in logs] == [False, True]

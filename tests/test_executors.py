@@ -1,0 +1,106 @@
+"""Real worker processes on this machine's loopback."""
+
+import concurrent.futures as futures
+import multiprocessing
+import os
+import signal
+
+import distributed
+import numpy as np
+import pytest
+import xarray as xr
+from support import budget, quietly
+
+import jaxcoco as coco
+from jaxcoco.cli import main
+
+DATA = np.random.default_rng(0).random(500_000)  # 2 MB in float32
+
+
+def study(**options):
+    return quietly(
+        budget(stream=coco.Bootstrap(DATA)), coco.ScaleFree(), rounds=1e6, seeds=128, **options
+    )
+
+
+@pytest.fixture(scope="module")
+def local():
+    return study()
+
+
+def test_a_thread_pool(local):
+    with futures.ThreadPoolExecutor(3) as pool:
+        xr.testing.assert_identical(study(executor=pool), local)
+
+
+def test_a_process_pool_is_sent_the_data_once_for_each_worker(local):
+    class Counting(futures.ProcessPoolExecutor):
+        def submit(self, fn, *arguments):
+            sent.append(any(isinstance(argument, bytes) for argument in arguments))
+            return super().submit(fn, *arguments)
+
+    sent = []
+    with Counting(1, multiprocessing.get_context("spawn")) as pool:
+        xr.testing.assert_identical(study(executor=pool), local)
+    assert sum(sent) == 1 < len(sent) - 5
+
+
+def test_a_forking_pool_is_refused_rather_than_left_to_hang():
+    with (
+        futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool,
+        pytest.raises(coco.InputError, match="spawn"),
+    ):
+        study(executor=pool)
+
+
+def test_a_dask_cluster_even_when_a_worker_is_killed(local):
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        distributed.LocalCluster(
+            **options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        xr.testing.assert_identical(study(executor=client), local)
+        received = client.run(
+            lambda dask_worker: sum(entry["total"] for entry in dask_worker.transfer_incoming_log)
+        )
+        assert max(received.values()) < 1.5 * DATA.size * 4
+
+        for victims in ([*client.run(os.getpid).values()][:1], None):  # one worker, then all
+
+            def kill(done, total, victims=victims, killed=[]):  # noqa: B006
+                if done > total / 4 and not killed:
+                    killed += victims or client.run(os.getpid).values()
+                    for pid in killed:
+                        os.kill(pid, signal.SIGKILL)
+
+            before = set(client.run(os.getpid).values())
+            xr.testing.assert_identical(study(executor=client, progress=kill), local)
+            client.wait_for_workers(2)
+            assert set(client.run(os.getpid).values()) != before
+
+        assert (
+            main(
+                [
+                    "run",
+                    "scalar-budget",
+                    "--algorithm",
+                    "scale-free",
+                    "--rounds",
+                    "100",
+                    "--scheduler",
+                    cluster.scheduler_address,
+                ]
+            )
+            == 0
+        )
+    remote = coco.load("results/scalar-budget/result.nc")["loss"]
+    xr.testing.assert_equal(
+        remote, quietly(budget(), {"scale-free": coco.ScaleFree()}, rounds=100, seeds=100)["loss"]
+    )

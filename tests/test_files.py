@@ -1,0 +1,114 @@
+"""Saving and loading, and files from every released format."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from support import budget, quietly
+
+import jaxcoco as coco
+from jaxcoco.io import results
+
+SAVED = Path(__file__).parent / "saved"
+PROBLEM = budget(constraint_bound=None)
+ALGORITHMS = {"paper": coco.PrimalDual(delta=coco.Sweep([0.1, 0.01])), "ours": coco.ScaleFree()}
+
+
+def study(rounds=40, **options):
+    """The study in tests/saved."""
+    return quietly(
+        PROBLEM, ALGORITHMS, rounds=rounds, seeds=2, record=[10, 40], dtype="float64", **options
+    )
+
+
+def test_a_result_comes_back_whole():
+    result = study(key=2**64 - 1, keep_decisions=True)
+    coco.save(result, "deep/result.nc")
+    xr.testing.assert_identical(loaded := coco.load("deep/result.nc"), result)
+    pd.testing.assert_frame_equal(coco.summarize(loaded), coco.summarize(result))
+
+
+def test_an_earlier_file_survives(monkeypatch):
+    result = study()
+    coco.save(result, "result.nc")
+    with pytest.raises(coco.InputError, match="overwrite=True"):
+        coco.save(result.isel(seed=[0]), "result.nc")
+
+    def full(descriptor):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        coco.save(result.isel(seed=[0]), "result.nc", overwrite=True)
+    assert os.listdir() == ["result.nc"]
+    xr.testing.assert_identical(coco.load("result.nc"), result)
+
+
+def test_foreign_future_and_broken_files_are_refused():
+    xr.Dataset({"a": 1}).to_netcdf("foreign.nc", engine="h5netcdf")
+    xr.Dataset(attrs={"jaxcoco_format": 99}).to_netcdf("future.nc", engine="h5netcdf")
+    Path("cut.nc").write_bytes((SAVED / "result-1.nc").read_bytes()[:5000])
+    for name, message in {
+        "foreign": "not one that jaxcoco",
+        "future": "version 99",
+        "cut": "damaged",
+        "none": "no file",
+    }.items():
+        with pytest.raises(coco.InputError, match=message):
+            coco.load(f"{name}.nc")
+    with pytest.raises(coco.InputError, match="damaged"):
+        coco.Learner.load("cut.nc", PROBLEM, coco.ScaleFree())
+
+
+def test_text_stays_text_in_a_csv():
+    results.write_table(
+        pd.DataFrame({"@name": ["=cmd", "-1+2", "plain"], "mean": [-1.5, 2, 3]}), "table.csv"
+    )
+    assert Path("table.csv").read_text().split() == [
+        "'@name,mean",
+        "'=cmd,-1.5",
+        "'-1+2,2.0",
+        "plain,3.0",
+    ]
+
+
+def test_result_format_1():
+    saved, fresh = coco.load(SAVED / "result-1.nc"), study()
+    xr.testing.assert_allclose(saved, fresh[list(saved)], rtol=1e-9)
+    assert coco.summarize(saved)["guarantee"].unique().tolist() == ["probability", "expectation"]
+
+
+def test_checkpoint_format_1(monkeypatch):
+    shutil.copytree(SAVED / "checkpoint-1", "work")
+    monkeypatch.setattr(coco, "__version__", "a later release")
+    reports = []
+    extended = study(100, checkpoint="work", progress=lambda done, total: reports.append(done))
+    assert reports[0] == 3 * 2 * 40
+    xr.testing.assert_allclose(extended, study(100), rtol=1e-9)
+    with pytest.raises(coco.InputError, match="other functions"):
+        quietly(
+            PROBLEM.replace(loss=lambda x, a: -x / 2),
+            ALGORITHMS,
+            rounds=40,
+            dtype="float64",
+            checkpoint="work",
+        )
+
+
+def test_learner_format_1():
+    data = np.linspace(0, 1, 30)
+    learner = coco.Learner.load(SAVED / "learner-1.npz", budget(), coco.ScaleFree())
+    assert learner.round == 20
+    for a in data[20:]:
+        learner.observe(a)
+    expected = quietly(
+        budget(stream=coco.Replay(data)), coco.ScaleFree(), rounds=30, dtype="float64"
+    ).sel(seed=0, round=30)
+    assert_allclose(
+        [learner.violation, learner.queue], [expected["violation"], expected["queue"]], rtol=1e-9
+    )
