@@ -2,13 +2,24 @@
 
 import ctypes
 import functools
+import platform
 import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-OPTIMISE = ["-O3", "-ffast-math", "-march=native", "-fopenmp", "-fPIC"]
+OPTIMISE = [
+    "-O3",
+    "-ffast-math",
+    "-march=native",
+    *["-mprefer-vector-width=512"] * (platform.machine() == "x86_64"),
+    "-fopenmp",
+    "-fPIC",
+]
+GCC_ONLY = [
+    "-fno-tree-pre"
+]  # with that pass on, GCC leaves the step scalar when there are several δ
 
 
 def prepare(workload, dtype, same_draws=False):
@@ -23,15 +34,26 @@ def prepare(workload, dtype, same_draws=False):
         }
         sizes |= {
             "CELLS": len(workload.deltas),
-            "LANES": min(workload.seeds, 32 if len(arrays[1]) < 100 else 16),
+            "LANES": min(workload.seeds, 64 if len(arrays[1]) < 100 else 16),
         }
+        is_gcc = b"Free Software" in subprocess.check_output(["cc", "--version"])
         with tempfile.TemporaryDirectory() as folder:
             source, defines = (
                 Path(__file__).with_name("peer.c"),
                 [f"-D{name}={value}" for name, value in sizes.items()],
             )
             subprocess.run(
-                ["cc", *OPTIMISE, *defines, "-c", source, "-o", f"{folder}/peer.o"], check=True
+                [
+                    "cc",
+                    *OPTIMISE,
+                    *GCC_ONLY * is_gcc,
+                    *defines,
+                    "-c",
+                    source,
+                    "-o",
+                    f"{folder}/peer.o",
+                ],
+                check=True,
             )
             # Linked without fast-math, which would change how the whole process rounds.
             subprocess.run(

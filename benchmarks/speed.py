@@ -59,9 +59,11 @@ if shutil.which("cc"):
 
 
 def affordable(workload, name):
-    """NumPy's rate does not depend on the rounds, so it gets fewer."""
+    """The slowest peers get fewer rounds, which their rate does not depend on."""
     if name == "NumPy loop" or (name == "NumPy" and workload.seeds == 1):
         return workload._replace(deltas=workload.deltas[:1], seeds=1, rounds=2000)
+    if workload.seeds == 1 and name == "plain JAX":
+        return workload._replace(rounds=10**6)
     return workload._replace(rounds=200) if name == "NumPy" else workload
 
 

@@ -21,7 +21,7 @@ def study(problem=None, algorithm=None, **options):
     reports = []
     options = {
         "rounds": 1000,
-        "seeds": 40,
+        "seeds": 64,
         "progress": lambda done, total: reports.append(done),
     } | options
     result = quietly(
@@ -47,7 +47,7 @@ def test_a_killed_study_resumes_bit_for_bit(stop):
         process.communicate()
     assert process.returncode == -stop
     resumed, computed = study(rounds=2e6, checkpoint="work")
-    assert 0 < computed < 80 * 2e6
+    assert 0 < computed < 128 * 2e6
     xr.testing.assert_identical(resumed, study(rounds=2e6)[0])
 
 
@@ -69,22 +69,22 @@ def test_a_full_disk_loses_nothing(monkeypatch):
         study(checkpoint="work")
     assert not list(Path("work").glob(".*"))
     resumed, computed = study(checkpoint="work")
-    assert computed < 80_000
+    assert computed < 128_000
     xr.testing.assert_identical(resumed, study()[0])
 
 
 def test_only_damaged_pieces_are_computed_again():
     whole, _ = study(checkpoint="work")
     assert study(checkpoint="work")[1] == 0
-    first, second, _ = pieces()
-    first.write_bytes(first.read_bytes()[:-100])
-    content = bytearray(second.read_bytes())
-    content[len(content) // 2] ^= 1
-    second.write_bytes(content)
-    Path("work/study.json").write_text("{")
-    again, computed = study(checkpoint="work")
-    assert computed == 2 * 32 * 1000
-    xr.testing.assert_identical(again, whole)
+    first, _ = pieces()
+    flipped = bytearray(first.read_bytes())
+    flipped[len(flipped) // 2] ^= 1
+    for content in (flipped, flipped[:-100], b""):
+        first.write_bytes(content)
+        Path("work/study.json").write_text("{")
+        again, computed = study(checkpoint="work")
+        assert computed == 2 * 32 * 1000
+        xr.testing.assert_identical(again, whole)
 
 
 @pytest.mark.parametrize(
@@ -113,11 +113,11 @@ def test_a_folder_of_other_files_is_refused():
 
 
 def test_more_rounds_and_seeds_redo_nothing():
-    first, _ = study(rounds=777, seeds=32, checkpoint="work")
-    longer, computed = study(rounds=50_000, seeds=48, checkpoint="work")
-    assert computed == 2 * (48 * 50_000 - 32 * 777)
-    xr.testing.assert_identical(longer, study(rounds=50_000, seeds=48)[0])
-    again, computed = study(rounds=777, seeds=32, checkpoint="work")
+    first, _ = study(rounds=777, seeds=128, checkpoint="work")
+    longer, computed = study(rounds=50_000, seeds=192, checkpoint="work")
+    assert computed == 2 * (192 * 50_000 - 128 * 777)
+    xr.testing.assert_identical(longer, study(rounds=50_000, seeds=192)[0])
+    again, computed = study(rounds=777, seeds=128, checkpoint="work")
     assert computed == 0
     xr.testing.assert_identical(again, first)
 

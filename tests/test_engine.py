@@ -87,8 +87,8 @@ def test_lanes_equal_vmap(fn):
         assert_allclose(np.broadcast_to(found, expected.shape), expected, rtol=1e-12)
 
 
-def study():
-    return quietly(budget(), coco.ScaleFree(rate=coco.Sweep([1, 2, 8])), rounds=300, seeds=50)
+def study(seeds=50):
+    return quietly(budget(), coco.ScaleFree(rate=coco.Sweep([1, 2, 8])), rounds=300, seeds=seeds)
 
 
 def test_wide_tiles_are_halved_when_memory_runs_out(monkeypatch):
@@ -156,7 +156,7 @@ import jaxcoco as coco, test_engine
 from jaxcoco.engine import worker
 used, original = set(), worker.my_device
 worker.my_device = lambda: (used.add(device := original()), device)[1]
-coco.save(test_engine.study().assign_attrs(devices=len(used)), {str(tmp_path / "result.nc")!r})
+coco.save(test_engine.study(512).assign_attrs(devices=len(used)), {str(tmp_path / "result.nc")!r})
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     subprocess.run(
@@ -164,4 +164,4 @@ coco.save(test_engine.study().assign_attrs(devices=len(used)), {str(tmp_path / "
     )
     result = coco.load(tmp_path / "result.nc")
     assert result.attrs["devices"] == 3
-    xr.testing.assert_equal(result, study())
+    xr.testing.assert_equal(result, study(512))

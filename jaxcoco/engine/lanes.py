@@ -21,15 +21,67 @@ from jaxcoco.engine import draws
 from jaxcoco.trees import Tree
 
 AXES = 3
-UNROLLED = 32  # the longest sum that is written out term by term
+SHORT = 32  # the longest sum that XLA leaves whole
 FAN = 8  # a longer one is first folded to an eighth of its length
 SMALL_PRODUCT = 4096  # multiplications a run, past which a matrix product goes to the library
 
 ELEMENTWISE = frozenset(
-    "abs add add_any and atan2 ceil clamp convert_element_type copy cos cosh div eq erf erf_inv erfc "
-    "exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul mulhi ne "
-    "neg not or pow rem round rsqrt select_n shift_left shift_right_logical sign sin sinh sqrt "
-    "square stop_gradient sub tan tanh xor".split()
+    [
+        "abs",
+        "add",
+        "add_any",
+        "and",
+        "atan2",
+        "ceil",
+        "clamp",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "cosh",
+        "div",
+        "eq",
+        "erf",
+        "erf_inv",
+        "erfc",
+        "exp",
+        "exp2",
+        "expm1",
+        "floor",
+        "ge",
+        "gt",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "mulhi",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pow",
+        "rem",
+        "round",
+        "rsqrt",
+        "select_n",
+        "shift_left",
+        "shift_right_logical",
+        "sign",
+        "sin",
+        "sinh",
+        "sqrt",
+        "square",
+        "stop_gradient",
+        "sub",
+        "tan",
+        "tanh",
+        "xor",
+    ]
 )
 REDUCTIONS: dict[str, Callable] = {
     "reduce_sum": lax.add,
@@ -146,30 +198,12 @@ def _with_vmap(eqn: Any, operands: list[jax.Array], lanes: tuple[int, ...]) -> l
 
 
 def _reduce(name: str, array: jax.Array, axes: Sequence[int]) -> jax.Array:
-    """Written out as sums of slices, since XLA vectorises only sums that go along memory."""
-    combine = REDUCTIONS[name]
-    for axis in sorted(axes, reverse=True):
-        along_memory = array.shape[axis] > UNROLLED and math.prod(array.shape[-AXES:]) == 1
-        if along_memory or not array.shape[axis]:
-            array = getattr(lax, name)(array, (axis,))
-            continue
-        leftovers = []
-        while array.shape[axis] > UNROLLED:
-            length = array.shape[axis] // FAN
-            leftovers += _entries(lax.slice_in_dim(array, length * FAN, None, axis=axis), axis)
-            array = functools.reduce(
-                combine,
-                [
-                    lax.slice_in_dim(array, i * length, (i + 1) * length, axis=axis)
-                    for i in range(FAN)
-                ],
-            )
-        array = functools.reduce(combine, _entries(array, axis) + leftovers)
-    return array
-
-
-def _entries(array: jax.Array, axis: int) -> list[jax.Array]:
-    return [lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis])]
+    """XLA vectorises short sums and those along memory, so others are first folded by slices."""
+    for axis in axes if math.prod(array.shape[-AXES:]) > 1 else ():
+        while (size := array.shape[axis]) > SHORT:
+            *slices, rest = jnp.split(array, [size // FAN * (i + 1) for i in range(FAN)], axis)
+            array = jnp.concatenate([functools.reduce(REDUCTIONS[name], slices), rest], axis)
+    return getattr(lax, name)(array, tuple(axes))
 
 
 def _is_small_product(eqn: Any) -> bool:

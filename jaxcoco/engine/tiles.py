@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcoco.engine.kernel import Job
 
-CACHED_NUMBERS = 8192  # decision entries in a CPU tile, so that its state stays in cache
+CACHED_NUMBERS = 16384  # decision entries in a CPU tile, so that its state stays in cache
 BLOCK_NUMBERS = 65536  # numbers drawn ahead for a CPU tile
 LONG_DECISION, LONG_DATA = 64, 512  # past these, one run fills the vector units by itself
 SLOTS = 128  # recorded rounds that one call of the kernel can return
@@ -101,11 +101,11 @@ def tile_shape(program: Program, seeds: int, dtype: np.dtype, machine: Hardware)
         return cells, _even_share(seeds, max(1, -(-runs // cells)))
     if program.is_long:
         return 1, 1
-    runs = min(512, _power_of_two(CACHED_NUMBERS / (size + 6)))
-    # Sixteen seeds fill a vector; beyond that, keep enough tiles for several cores.
-    width = min(_power_of_two(seeds), max(16, _power_of_two(seeds / 8)), 128)
-    cells = _even_share(program.cells, max(1, runs // min(width, 32)))
-    return cells, min(width, max(32, _power_of_two(runs / cells)))
+    runs = min(1024, _power_of_two(CACHED_NUMBERS / (size + 6)))
+    # Loops over fewer than 64 seeds vectorise poorly, so only a large study is cut finer than in two.
+    width = min(max(min(_power_of_two(seeds / 2), 64), _power_of_two(seeds / 8)), 256)
+    cells = _even_share(program.cells, max(1, runs // min(width, 64)))
+    return cells, min(width, max(64, _power_of_two(runs / cells)))
 
 
 def block_length(program: Program, tile: Tile, accelerator: bool) -> int:

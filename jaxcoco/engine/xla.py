@@ -18,7 +18,7 @@ NO_LIBRARY_FUSIONS = "xla_cpu_experimental_ynn_fusion_type"
 WANTED = {
     NO_LIBRARY_FUSIONS: "",
     "xla_cpu_prefer_vector_width": 512,
-    "xla_llvm_disable_expensive_passes": True,  # compiles sooner and runs no slower
+    "xla_llvm_disable_expensive_passes": True,  # compiles sooner
 }
 # With one run in a tile, sums go along memory, and XLA vectorises them only if left whole.
 WHOLE_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
@@ -27,10 +27,39 @@ WHOLE_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 # scatter. So the switch is for operations and releases that are known to take it.
 UNTESTED_RELEASE = (0, 13)
 FUSIBLE = {*ELEMENTWISE, *REDUCTIONS} | set(
-    "argmax argmin bitcast_convert_type broadcast_in_dim concatenate cond cumsum custom_jvp_call "
-    "dynamic_slice dynamic_update_slice gather iota jit lgamma pad random_bits random_fold_in "
-    "random_split random_unwrap random_wrap reduce reshape rev scan slice split squeeze stack transpose "
-    "unstack while".split()
+    [
+        "argmax",
+        "argmin",
+        "bitcast_convert_type",
+        "broadcast_in_dim",
+        "concatenate",
+        "cond",
+        "cumsum",
+        "custom_jvp_call",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "gather",
+        "iota",
+        "jit",
+        "lgamma",
+        "pad",
+        "random_bits",
+        "random_fold_in",
+        "random_split",
+        "random_unwrap",
+        "random_wrap",
+        "reduce",
+        "reshape",
+        "rev",
+        "scan",
+        "slice",
+        "split",
+        "squeeze",
+        "stack",
+        "transpose",
+        "unstack",
+        "while",
+    ]
 )
 
 
