@@ -224,7 +224,8 @@ def main():
     if options.child:
         return measure_alone(*json.loads(options.child))
     print(
-        f"jax {jax.__version__} on {jax.devices()[0].device_kind}, Python {sys.version.split()[0]}, {os.cpu_count()} cores"
+        f"jax {jax.__version__} on {jax.devices()[0].device_kind}, Python "
+        f"{sys.version.split()[0]}, {os.cpu_count()} cores"
     )
     chosen = [each for i, each in enumerate(workloads()) if not options.only or i in options.only]
     for dtype in options.dtype:

@@ -62,7 +62,7 @@ def _spread(value: Tree, x: Tree) -> Tree:
 def _detail(tree: Tree) -> tuple[int, ...]:
     """Orders two bounds, so that the coarser is spread over the finer."""
     leaves = jax.tree.leaves(tree)
-    return jax.tree.structure(tree).num_nodes, sum(leaf.size + leaf.ndim for leaf in leaves)
+    return len(leaves) + (not hasattr(tree, "shape")), sum(leaf.size + leaf.ndim for leaf in leaves)
 
 
 def _threshold(v: jax.Array, mass: Any) -> jax.Array:

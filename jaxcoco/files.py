@@ -35,7 +35,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
 def check_version(path: PathLike, found: Any, newest: int) -> None:
     if not isinstance(found, int | np.integer) or not 1 <= found <= newest:
         raise InputError(
-            f"{path} has format version {found}, but this jaxcoco reads up to {newest}: upgrade jaxcoco"
+            f"{path} has format version {found}, but this jaxcoco reads up to {newest}: upgrade "
+            "jaxcoco"
         )
 
 

@@ -163,9 +163,9 @@ class Learner:
                 raise InputError(
                     f"{path} holds a state of another shape than this problem and algorithm have"
                 )
-            learner._state = jax.tree.structure(like).unflatten(arrays[name] for name in names)[
-                "state"
-            ]
+            learner._state = jax.tree.unflatten(
+                jax.tree.structure(like), [arrays[name] for name in names]
+            )["state"]
             vars(learner).update(
                 {name: arrays[name][()] for name in (*TOTALS, *Duals._fields)},
                 round=header["round"],

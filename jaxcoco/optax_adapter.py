@@ -100,7 +100,7 @@ def as_optax(
         # The caller's parameters are the truth, should anything else have changed them.
         learner = (
             state.learner._replace(x=params)
-            if isinstance(state.learner, tuple)
+            if hasattr(state.learner, "_replace")
             else trees.unchecked(state.learner, x=params)
         )
         learner, duals = rule.step(learner, trees.cast(feedback, dtype), context)

@@ -57,10 +57,10 @@ class Problem(Node):
     constraint_bound: Any = None
     start: Tree = None
     comparator: Tree = None
-    setting: str = static("stochastic")
-    expected_constraint: Callable | None = static(None)
+    setting: str = static(default="stochastic")
+    expected_constraint: Callable | None = static(default=None)
     params: Tree = None
-    equalities: tuple[int, ...] = static(())
+    equalities: tuple[int, ...] = static(default=())
 
     def __post_init__(self) -> None:
         for name in ("loss", "constraint", "expected_constraint"):
@@ -69,7 +69,8 @@ class Problem(Node):
                 raise InputError(f"{name} must be a function, not {fn!r:.80}")
         if not isinstance(self.stream, Stream | None):
             raise InputError(
-                "stream must be Sampled(fn), Replay(data), Bootstrap(data), Adaptive(fn) or Paired(a, b)"
+                "stream must be Sampled(fn), Replay(data), Bootstrap(data), Adaptive(fn) or "
+                "Paired(a, b)"
             )
         if not isinstance(self.domain, Domain):
             raise InputError("domain must be a Box, Ball, L1Ball, Simplex, Product or CustomDomain")

@@ -72,7 +72,8 @@ class Rows(Stream):
         if len(lengths) > 1 or lengths & {(), (0,)}:
             shapes = [leaf.shape for leaf in jax.tree.leaves(self.data)]
             raise InputError(
-                f"{self} needs arrays with the same number of rows, at least one, not shapes {shapes}"
+                f"{self} needs arrays with the same number of rows, at least one, not shapes "
+                f"{shapes}"
             )
 
     @property

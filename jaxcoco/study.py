@@ -83,7 +83,10 @@ class _Study:
             self.keeps_path
             and request.result_bytes(self.traits.constraints, request.rounds, True) > MOST_BYTES
         ):
-            reason = "the runs are too many or too long to keep for a solve in hindsight; pass comparator= to have regret"
+            reason = (
+                "the runs are too many or too long to keep for a solve in hindsight; pass "
+                "comparator= to have regret"
+            )
             setups = [
                 each._replace(comparator=comparator.missing(first, "failed", reason))
                 for each in setups

@@ -10,7 +10,7 @@ import numpy as np
 Tree = Any
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """Mark a field as structure rather than data: it is never traced or swept."""
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -56,8 +56,8 @@ def unchecked(node: Any, **changes: Any) -> Any:
 class Sum(NamedTuple):
     """A compensated (Kahan) sum: float32 keeps its accuracy over billions of terms."""
 
-    value: jax.Array
-    excess: jax.Array
+    value: Any
+    excess: Any
 
     @staticmethod
     def of(value: jax.Array) -> "Sum":
@@ -135,9 +135,12 @@ def unflatten(vector: Any, like: Tree) -> Tree:
     """Undo `flatten` along the last axis."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([np.size(leaf) for leaf in leaves])
-    return structure.unflatten(
-        vector[..., end - np.size(leaf) : end].reshape(vector.shape[:-1] + np.shape(leaf))
-        for leaf, end in zip(leaves, ends, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        (
+            vector[..., end - np.size(leaf) : end].reshape(vector.shape[:-1] + np.shape(leaf))
+            for leaf, end in zip(leaves, ends, strict=True)
+        ),
     )
 
 

@@ -42,8 +42,8 @@ def tune(
     """Pick the cell of least mean loss whose mean total violation is at most `budget`.
 
     `algorithm` holds Sweeps, or is a dict of such algorithms. `budget` is one number, or one for
-    each constraint; `hard` applies it to Σ max(g, 0). The best of many noisy means looks better than
-    it is, so the choice is run again on fresh seeds. `options` go to `simulate`.
+    each constraint; `hard` applies it to Σ max(g, 0). The best of many noisy means looks better
+    than it is, so the choice is run again on fresh seeds. `options` go to `simulate`.
     """
     tracing.check_rounds(problem, rounds)
     tracing.refuse_sweeps("the params of tune", "simulate", problem.params)
@@ -80,7 +80,10 @@ def tune(
     ).assign(meets_budget=excess <= 0)
     if not (excess <= 0).any():
         labels, _, violation = cells[np.argmin(np.nan_to_num(excess, nan=np.inf))]
-        message = f"no candidate meets the budget of {budget}: the nearest, {label_of(labels)}, has a {metric} of {violation.round(3)}"
+        message = (
+            f"no candidate meets the budget of {budget}: the nearest, {label_of(labels)}, has a "
+            f"{metric} of {violation.round(3)}"
+        )
         warnings.warn(message, CocoWarning, stacklevel=2)
         return Tuned(None, message, candidates, None, None)
 
@@ -89,7 +92,10 @@ def tune(
     fresh = run(chosen, ~draws.root_of(key), "fresh")
     loss, violation = means(next(cells_of(fresh))[1])
     holds = bool(np.all(violation <= budget))
-    message = f"{label_of(labels)}: on fresh seeds the loss is {loss:.6g} and the {metric} {violation.round(3)}, {'within' if holds else 'above'} the budget of {budget}"
+    message = (
+        f"{label_of(labels)}: on fresh seeds the loss is {loss:.6g} and the {metric} "
+        f"{violation.round(3)}, {'within' if holds else 'above'} the budget of {budget}"
+    )
     if not holds:
         warnings.warn(message, CocoWarning, stacklevel=2)
     return Tuned(chosen, message, candidates, fresh, summarize(fresh))

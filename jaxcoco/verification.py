@@ -71,7 +71,7 @@ def _judge(cell: xr.Dataset, metric: str, bound: np.ndarray) -> tuple[str, float
     if holds == "always":
         return "max", values[:, -1].max(), bool(np.all(values <= bound))
     delta = float(cell["guarantee_delta"])
-    # The theorem allows one chance δ for both bounds together; the blame goes to one that was crossed.
+    # The theorem allows one chance δ for both bounds; the blame goes to one that was crossed.
     too_often = summary.share_interval(summary.crossings(cell), CONFIDENCE)[1] > delta
     return (
         f"q{100 * (1 - delta):g}",

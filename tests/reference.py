@@ -1,4 +1,4 @@
-"""Every algorithm as a plain NumPy loop, written from its formulas and sharing no code with the package.
+"""Every algorithm as a plain NumPy loop, sharing no code with the package.
 
 Each is a generator: it yields the decision and Q, and is sent the round's (∇f, g, ∇g).
 """

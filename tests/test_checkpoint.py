@@ -36,7 +36,10 @@ def pieces():
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_killed_study_resumes_bit_for_bit(stop):
-    script = "import signal, test_checkpoint as t; signal.signal(2, signal.default_int_handler); t.study(rounds=2e6, checkpoint='work')"
+    script = (
+        "import signal, test_checkpoint as t; signal.signal(2, signal.default_int_handler); "
+        "t.study(rounds=2e6, checkpoint='work')"
+    )
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
     with subprocess.Popen(
         [sys.executable, "-c", script], env=environment, stderr=subprocess.PIPE

@@ -77,7 +77,8 @@ def test_a_replay_of_a_users_table(capsys):
 
 def test_a_users_own_problem():
     Path("mine.py").write_text(
-        "import jaxcoco as coco\nproblem = coco.catalog.scalar_budget()\nbuild = coco.catalog.slater_margin\n"
+        "import jaxcoco as coco\nproblem = coco.catalog.scalar_budget()\nbuild = "
+        "coco.catalog.slater_margin\n"
     )
     assert main(["run", "mine.py:problem", *SMALL, "--algorithm", "scale-free"]) == 0
     assert coco.load("results/mine/result.nc")["comparator"] == 0.5

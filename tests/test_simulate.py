@@ -1,5 +1,6 @@
 """Arguments, labels and compilation."""
 
+import itertools
 import json
 
 import jax
@@ -74,7 +75,7 @@ def test_sizes_that_do_not_divide(seeds, rounds, cells):
 
 def test_default_records_are_about_100_and_nest():
     horizons = [500, 1000, 4321, 10**4, 10**5, 10**7, 2 * 10**9]
-    for short, long in zip(horizons, horizons[1:], strict=False):
+    for short, long in itertools.pairwise(horizons):
         record = default_record(long)
         assert 70 <= len(record) <= 150
         assert (record[0], record[-1]) == (1, long)

@@ -95,7 +95,10 @@ def test_failed_runs_are_marked_and_the_others_untouched():
     assert 0 < failed < 32
     assert_array_equal(result["failed_at"], expected)
     assert [str(warning.message).split(";")[0] for warning in caught] == [
-        f"{failed} of 32 runs met a value that is not finite, first in round {expected[expected > 0].min()}"
+        (
+            f"{failed} of 32 runs met a value that is not finite, first in round "
+            f"{expected[expected > 0].min()}"
+        )
     ]
     assert_allclose(result["violation"], clean["violation"].where(~hits), rtol=1e-4, atol=1e-5)
     summary = coco.summarize(result)

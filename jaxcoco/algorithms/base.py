@@ -18,9 +18,9 @@ class Context(Node):
     loss_lipschitz: Any
     constraint_lipschitz: Any
     constraint_bound: Any
-    constraints: int = static(1)
+    constraints: int = static(default=1)
     horizon: Any = None
-    equalities: tuple[int, ...] = static(())
+    equalities: tuple[int, ...] = static(default=())
 
     @property
     def lipschitz(self) -> Any:
@@ -46,7 +46,7 @@ class Feedback(NamedTuple):
         )
 
     def worst(self) -> tuple["Feedback", jax.Array]:
-        """Feedback on max(g_1, ..., g_m, 0) as one constraint, and a one-hot mark of the largest."""
+        """Feedback on max(g_1, ..., g_m, 0) as one constraint, and a one-hot mark of which."""
         g = self.constraint
         mark = (jnp.arange(len(g)) == g.argmax()).astype(g.dtype)
         grad = jax.tree.map(lambda leaf: leaf[None], self.lagrangian_grad(mark, loss_weight=0))
@@ -125,7 +125,8 @@ def check_fit(algorithm: Any, context: Context) -> None:
         raise InputError(f"{name} needs the number of rounds in advance: pass horizon=")
     if context.equalities and not getattr(algorithm, "handles_equalities", False):
         raise InputError(
-            f"{name} has no equality constraints: use MirrorPrimalDual, or write each as two inequalities"
+            f"{name} has no equality constraints: use MirrorPrimalDual, or write each as two "
+            "inequalities"
         )
 
 

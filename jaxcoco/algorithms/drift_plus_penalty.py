@@ -27,7 +27,7 @@ class DriftPlusPenalty(Algorithm):
     keeps x, zeroes Q and takes its own length as T.
     """
 
-    doubling: bool = static(False)
+    doubling: bool = static(default=False)
 
     def __post_init__(self) -> None:
         self._set(doubling=checks.flag("doubling", self.doubling))

@@ -28,7 +28,7 @@ class MirrorPrimalDual(Algorithm):
     `euclidean` takes the second step on a Simplex too.
     """
 
-    euclidean: bool = static(False)
+    euclidean: bool = static(default=False)
     handles_equalities = True
 
     def __post_init__(self) -> None:

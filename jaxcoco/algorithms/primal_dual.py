@@ -44,7 +44,7 @@ class PrimalDual(Algorithm):
 
     delta: Any = None
     mu: Any = None
-    hard: bool = static(False)
+    hard: bool = static(default=False)
     gamma_scale: Any = 1
     regularizer_scale: Any = 1
     drift: Any = 12

@@ -1,4 +1,4 @@
-"""The paper's idea with no slack in its constants. This is our extension; docs/guarantees.md has the proof."""
+"""The paper's idea with no slack in its constants: our extension, proved in docs/guarantees.md."""
 
 import math
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ class ScaleFree(Algorithm):
     Its bounds hold for any positive `rate` and `prior`. `hard` controls Σ max(g, 0).
     """
 
-    hard: bool = static(False)
+    hard: bool = static(default=False)
     rate: Any = 8
     prior: Any = 8
 

@@ -113,10 +113,14 @@ def constant_notes(result: xr.Dataset) -> list[str]:
             largest = float(result[peak].max())
             digit = 10 ** (np.floor(np.log10(largest)) - 3)
             advice.append(
-                f"{name}={np.ceil(largest / digit * (1 - 1e-6)) * digit:.4g} ({kind}: {float(result[name].min()):.4g})"
+                f"{name}={np.ceil(largest / digit * (1 - 1e-6)) * digit:.4g} ({kind}: "
+                f"{float(result[name].min()):.4g})"
             )
     return [
-        f"runs met larger values than the constants allow, which voids the bounds; use at least {', '.join(advice)}"
+        (
+            "runs met larger values than the constants allow, which voids the bounds; use at least "
+            f"{', '.join(advice)}"
+        )
     ] * bool(advice)
 
 
@@ -125,7 +129,8 @@ def failure_notes(result: xr.Dataset) -> list[str]:
     if not failed.any():
         return []
     return [
-        f"{np.count_nonzero(failed):,} of {failed.size:,} runs met a value that is not finite, first in "
+        f"{np.count_nonzero(failed):,} of {failed.size:,} runs met a value that is not finite, "
+        "first in "
         f"round {failed[failed > 0].min():,}; they are NaN from then on (see failed_at)"
     ]
 
@@ -148,7 +153,7 @@ def comparator_notes(result: xr.Dataset) -> list[str]:
 
 
 def is_late(algorithm: Any, result: xr.Dataset) -> bool:
-    """Whether PrimalDual's violation, in some cell, is well above noise and still grows linearly."""
+    """Whether PrimalDual's violation in some cell is above noise and still grows linearly."""
     if not isinstance(algorithm, PrimalDual):
         return False
     t = result["round"].values
@@ -169,7 +174,9 @@ def is_late(algorithm: Any, result: xr.Dataset) -> bool:
 
 def late_note(names: list[str], rounds: int) -> list[str]:
     return [
-        f"{', '.join(names)} has not left its late phase after {rounds:,} rounds: the paper's constants "
-        "keep the multiplier too small to matter until about 1e5 to 1e7 rounds, so violation still grows "
+        f"{', '.join(names)} has not left its late phase after {rounds:,} rounds: the paper's "
+        "constants "
+        "keep the multiplier too small to matter until about 1e5 to 1e7 rounds, so violation "
+        "still grows "
         "linearly. Try ScaleFree(), more rounds, or gamma_scale > 1 (which voids the theorems)"
     ] * bool(names)

@@ -12,7 +12,7 @@ from jaxcoco.errors import InputError
 
 
 def coded(result: xr.Dataset) -> xr.Dataset:
-    """Text variables as numbers into their attribute `labels`, since text breaks `result.mean()`."""
+    """Text variables as numbers into their attribute `labels`: text breaks `result.mean()`."""
 
     def code(text: xr.DataArray) -> xr.Variable:
         labels, codes = np.unique(text.values, return_inverse=True)

@@ -138,7 +138,7 @@ def _sample(
     """Rows whose average stands for the horizon's expectation, and whether it is exact."""
     root, read = (
         np.zeros(2, np.uint32),
-        streams.parts(problem.stream, jax.tree.structure(traits.data).unflatten(reads)),
+        streams.parts(problem.stream, jax.tree.unflatten(jax.tree.structure(traits.data), reads)),
     )
     if len(read) == 1 and isinstance(read[0], streams.Bootstrap):
         problem, ts = (
@@ -210,12 +210,17 @@ def _on_average(
         noise = np.concatenate([error(nearest), error(nearest)[oracle.equalities]])
         if (excess <= STANDARD_ERRORS * noise).all():
             slack = np.maximum(excess + noise / 100, 0)
-            relaxed = program._replace(
-                constraints=lambda x: (lambda g, dg: (g - slack, dg))(*program.constraints(x))
-            )
-            solution = solver.minimize(relaxed, nearest)
+
+            def loosened(x: np.ndarray) -> Rows:
+                values, gradients = program.constraints(x)
+                return values - slack, gradients
+
+            solution = solver.minimize(program._replace(constraints=loosened), nearest)
             solution = solution._replace(status=solution.status.replace("optimal", "relaxed"))
-            message = f"no point satisfies {source}, so it was relaxed by {slack.max():.2g}, within its sampling error (standard error {noise.max():.2g})"
+            message = (
+                f"no point satisfies {source}, so it was relaxed by {slack.max():.2g}, within "
+                f"its sampling error (standard error {noise.max():.2g})"
+            )
     found = _report(solution, message, program.constraints(solution.x)[0].max())
     return found._replace(error=error(found.x).max()) if error and found.exists else found
 
@@ -233,7 +238,7 @@ def _least_violating(program: Program, start: np.ndarray) -> np.ndarray:
 
 def _every_round(oracle: Oracle, data: Tree) -> Comparator:
     """Solve with a few rounds' constraints, add those that the answer breaks most, and repeat."""
-    placed, batches, x = jax.device_put(data), [], oracle.start
+    placed, batches, x = jax.device_put(data), list[Callable](), oracle.start
     count = min(len(data[1]), 16 + 2 * len(x))
 
     def constraints(x: np.ndarray) -> Rows:

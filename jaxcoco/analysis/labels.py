@@ -38,7 +38,9 @@ MEANINGS = {
     "regret_bound": "the algorithm's bound on regret",
     "violation_bound": "its bound on each violation; on the hard one if the guarantee is 'always'",
     "guarantee": "how the bounds hold: expectation, probability, always or none",
-    "guarantee_delta": "the chance of ever crossing the bounds, where the guarantee is 'probability'",
+    "guarantee_delta": (
+        "the chance of ever crossing the bounds, where the guarantee is 'probability'"
+    ),
     "guarantee_note": "why there are no bounds",
 }
 RESERVED = {*MEANINGS, "algorithm", "seed", "round", "constraint", "coordinate"}
@@ -162,6 +164,6 @@ def stacked(results: dict[str, xr.Dataset], axes: Axes, shared: set[str]) -> xr.
     }
     return (
         first.drop_vars(own)
-        .assign_coords(algorithm=list(results), **axes)
+        .assign_coords({"algorithm": list(results), **axes})
         .assign(variables)[list(first.data_vars)]
     )

@@ -41,7 +41,7 @@ def require_range(problem: Problem, dtype: np.dtype) -> None:
             and np.abs(array).max() >= 2**31
         ):
             raise InputError(
-                f'{name} holds integers beyond 32 bits: convert them to floats, or use dtype="float64"'
+                f'{name} holds integers beyond 32 bits: make them floats, or use dtype="float64"'
             )
 
 

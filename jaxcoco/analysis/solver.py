@@ -65,7 +65,7 @@ def _normalised(program: Program, start: np.ndarray) -> tuple[Program, float]:
 
 
 class _Model:
-    """The planes met so far, as rows of `normal · u + lift · level ≤ limit`, with x = origin + size · u."""
+    """The planes so far, as rows `normal · u + lift · level ≤ limit`; x = origin + size · u."""
 
     def __init__(self, program: Program, origin: np.ndarray) -> None:
         self.program, self.origin = program, origin
@@ -135,7 +135,7 @@ class _Model:
         return found
 
     def nearest(self, x: np.ndarray, level: float) -> np.ndarray | None:
-        """The point nearest to x that the planes allow at this level, by least-distance programming."""
+        """The point nearest to x that the planes allow at this level (least squares)."""
         u, identity = (x - self.origin) / self.size, np.eye(len(x))
         normals = np.vstack([self.rows[:, :-2], -identity, identity])
         excess = normals @ u - np.concatenate(

@@ -1,4 +1,4 @@
-"""Ready problems. Each file but `application` and `columns` holds one, as a function of its name."""
+"""Ready problems. Each is a function, in the file of its name."""
 
 from collections.abc import Callable
 

@@ -33,7 +33,7 @@ class Guide:
 
 
 class Application(Problem):
-    guide: Any = static(None)
+    guide: Any = static(default=None)
 
 
 def rows(data: Tree, replay: bool) -> Stream:

@@ -141,7 +141,8 @@ class Table:
         if not keep.all():
             first = self.place(self.frame.index[np.argmin(keep)])
             self.notes.append(
-                f"Dropped {np.sum(~keep):,} of {len(keep):,} rows for missing values, first {first}."
+                f"Dropped {np.sum(~keep):,} of {len(keep):,} rows for missing values, first "
+                f"{first}."
             )
         if keep.sum() < least:
             raise InputError(
@@ -154,7 +155,8 @@ class Table:
         if bad.any():
             row, column = np.argwhere(bad)[0]
             raise InputError(
-                f"{self.place(frame.index[row])}, column {frame.columns[column]!r} has {frame.iat[row, column]:g}, but {rule}"
+                f"{self.place(frame.index[row])}, column {frame.columns[column]!r} has "
+                f"{frame.iat[row, column]:g}, but {rule}"
             )
 
     def binary(self, role: str, series: pd.Series, positive: Any = None) -> np.ndarray:
@@ -198,13 +200,14 @@ class Table:
             raise InputError(" ".join(["no feature column is left.", *self.notes]))
         matrix = pd.get_dummies(features, dtype=float).to_numpy(float)
         low, high = matrix.min(axis=0), matrix.max(axis=0)
-        # Standardising a rare indicator would make it huge, so two-valued columns keep a unit range.
+        # Standardising a rare indicator would make it huge, so it keeps a unit range.
         two_valued = ((matrix == low) | (matrix == high)).all(axis=0)
         spread = np.where(high > low, np.where(two_valued, high - low, matrix.std(axis=0)), 1)
         scaled = (matrix - matrix.mean(axis=0)) / spread
         if clipped := np.count_nonzero(np.abs(scaled) > CLIP):
             self.notes.append(
-                f"Clipped {clipped:,} of {scaled.size:,} feature values to {CLIP} standard deviations."
+                f"Clipped {clipped:,} of {scaled.size:,} feature values to {CLIP} standard "
+                "deviations."
             )
         return np.column_stack([scaled.clip(-CLIP, CLIP), np.ones(len(matrix))])
 

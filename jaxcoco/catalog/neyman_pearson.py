@@ -24,7 +24,7 @@ def neyman_pearson(
     """Few false alarms, under a cap on the logistic loss on anomalies (Shuttle data by default).
 
     Args:
-        label: the column that marks anomalies, by default the last; `positive` is its value for them.
+        label: the column that marks anomalies, by default the last. `positive` is their value.
         limit: the cap on the expected logistic loss on anomalous rows.
         radius: of the ball of weights, which act on standardised features.
         replay: meet the rows in order, one a round. Otherwise a round draws one row of each class.

@@ -66,7 +66,7 @@ def portfolio(
 
     Args:
         data: prices, a row for each day and a column for each asset.
-        limit: on the mean loss over the worst 1 − `level` of days. By default that of equal weights.
+        limit: on the mean loss over the worst 1 − `level` of days. By default equal weights'.
         invert: the table holds units of each asset for one of money, as the ECB's rates do.
         cash: add an asset whose price never moves.
     """

@@ -100,7 +100,8 @@ def _in_users_file(path: Path, action: Callable[[], Any]) -> Any:
         ]
         where = f"{path}, line {lines[-1]}" if lines else str(path)
         raise InputError(
-            f"{where}: {'' if isinstance(error, InputError) else type(error).__name__ + ': '}{error}"
+            f"{where}: "
+            f"{'' if isinstance(error, InputError) else type(error).__name__ + ': '}{error}"
         ) from error
 
 

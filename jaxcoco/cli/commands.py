@@ -173,7 +173,8 @@ def verify(quick: bool) -> int:
     _cache_compiled_code()
     size = verification.QUICK if quick else verification.FULL
     say(
-        f"{size['seeds']} seeds of {size['rounds']:,} rounds, checked at every recorded round and shown at the last."
+        f"{size['seeds']} seeds of {size['rounds']:,} rounds, checked at every recorded round "
+        "and shown at the last."
     )
     verdicts = list(verification.verify(verification.suite(quick), **size))
 
@@ -187,7 +188,8 @@ def verify(quick: bool) -> int:
         columns, [(*verdict[:7], outcome(verdict)) for verdict in verdicts], text_columns=4
     )
     say(
-        "'vacuous': the bound is still above the trivial G·T (D·Lf·T for regret), so passing shows nothing."
+        "'vacuous': the bound is still above the trivial G·T (D·Lf·T for regret), so passing "
+        "shows nothing."
     )
     failed = sum(not verdict.passed for verdict in verdicts)
     say(

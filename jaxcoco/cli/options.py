@@ -59,7 +59,8 @@ class Data:
         segment: The column of segments (ad-budget).
         interference: The columns of gains towards a protected receiver (wireless).
         invert: The table holds rates, which are inverse prices (portfolio).
-        set: Any other argument of the problem's function, as NAME=VALUE. A list, such as margin=0.1,0, is a sweep.
+        set: Any other argument of the problem's function, as NAME=VALUE.
+            A list, such as margin=0.1,0, is a sweep.
     """
 
     data: Path | None = None

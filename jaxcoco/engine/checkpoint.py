@@ -130,7 +130,10 @@ class Checkpoint:
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"cannot save to {self.folder} ({error.strerror}); what is there is whole, and the same call resumes from it",
+                (
+                    f"cannot save to {self.folder} ({error.strerror}); what is there is whole, and "
+                    "the same call resumes from it"
+                ),
             ) from error
         if done < plan.rounds:
             self.history[tile] = [rows]

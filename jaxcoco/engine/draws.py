@@ -73,7 +73,7 @@ def _split(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     return _child(key, jnp.arange(math.prod(shape), dtype=U32).reshape(shape), SPLIT)
 
 
-def _fold_in(key: jax.Array, data: jax.Array) -> jax.Array:
+def _fold_in(key: jax.Array, data: Any) -> jax.Array:
     return _child(key, jnp.asarray(data, U32), FOLD)
 
 
@@ -90,11 +90,12 @@ PHILOX = jax.extend.random.define_prng_impl(
 
 def on_key_data(primitive: str, params: dict) -> Callable | None:
     """One of JAX's key primitives as plain arithmetic on one key's four words."""
-    return {
+    rules: dict[str, Callable] = {
         "random_bits": lambda key: _bits(key, params["bit_width"], params["shape"]),
         "random_split": lambda key: _split(key, params["shape"]),
         "random_fold_in": _fold_in,
-    }.get(primitive)
+    }
+    return rules.get(primitive)
 
 
 def root_of(key: Any) -> np.ndarray:

@@ -26,9 +26,8 @@ class Local:
 
     def __init__(self, plan: Plan, pool: futures.ThreadPoolExecutor | None = None) -> None:
         self.worker, self.hardware = Worker(plan), tiles.hardware()
-        self.slots = max(self.hardware.devices, 1 if self.hardware.accelerator else cores())
-        self.own = None if pool else futures.ThreadPoolExecutor(self.slots, "jaxcoco")
-        self.pool: Any = pool or self.own
+        threads = max(self.hardware.devices, 1 if self.hardware.accelerator else cores())
+        self.pool, self.owns_pool = pool or futures.ThreadPoolExecutor(threads, "jaxcoco"), not pool
         self.slots = self.pool._max_workers
 
     def submit(self, position: Position) -> futures.Future:
@@ -38,8 +37,8 @@ class Local:
         return False
 
     def close(self) -> None:
-        if self.own:
-            self.own.shutdown(wait=False, cancel_futures=True)
+        if self.owns_pool:
+            self.pool.shutdown(wait=False, cancel_futures=True)
 
 
 class PlanNotHere(Exception):
@@ -127,7 +126,8 @@ class Dask:
 def check(executor: Any) -> None:
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(
-            f"executor must be a dask.distributed Client or a concurrent.futures Executor, not {executor!r:.80}"
+            "executor must be a dask.distributed Client or a concurrent.futures Executor, not "
+            f"{executor!r:.80}"
         )
     context = getattr(executor, "_mp_context", None)
     if context and context.get_start_method() == "fork":

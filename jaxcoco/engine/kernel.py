@@ -206,7 +206,13 @@ def advance(
         run, repairs, _, rows, slot = lax.while_loop(
             lambda state: state[2] < end, play_stretch, start
         )
-        return run, end, ~repairs if careful else over_lanes(_just_failed, run).any(), rows, slot
+        return (
+            run,
+            end,
+            ~repairs if repairs is not None else over_lanes(_just_failed, run).any(),
+            rows,
+            slot,
+        )
 
     rows = jax.tree.map(lambda leaf: jnp.zeros((len(record), *leaf.shape), leaf.dtype), row_of(run))
     start = run, done, jnp.bool(False), rows, jnp.int32(0)

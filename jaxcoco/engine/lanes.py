@@ -25,64 +25,14 @@ SHORT = 32  # the longest sum that XLA leaves whole
 FAN = 8  # a longer one is first folded to an eighth of its length
 SMALL_PRODUCT = 4096  # multiplications a run, past which a matrix product goes to the library
 
-ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "add",
-        "add_any",
-        "and",
-        "atan2",
-        "ceil",
-        "clamp",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "cosh",
-        "div",
-        "eq",
-        "erf",
-        "erf_inv",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "mulhi",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pow",
-        "rem",
-        "round",
-        "rsqrt",
-        "select_n",
-        "shift_left",
-        "shift_right_logical",
-        "sign",
-        "sin",
-        "sinh",
-        "sqrt",
-        "square",
-        "stop_gradient",
-        "sub",
-        "tan",
-        "tanh",
-        "xor",
-    ]
-)
+ELEMENTWISE = {
+    "abs", "add", "add_any", "and", "atan2", "ceil", "clamp", "convert_element_type", "copy",
+    "cos", "cosh", "div", "eq", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "ge",
+    "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul",
+    "mulhi", "ne", "neg", "not", "or", "pow", "rem", "round", "rsqrt", "select_n", "shift_left",
+    "shift_right_logical", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan",
+    "tanh", "xor",
+}  # fmt: skip
 REDUCTIONS: dict[str, Callable] = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
@@ -105,7 +55,9 @@ def over_lanes(fn: Callable, *arguments: Tree) -> Tree:
     """`fn(*arguments)` for every lane, where each leaf ends with the three axes."""
     single = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-AXES], a.dtype), arguments)
     traced, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*single)
-    return jax.tree.structure(shapes).unflatten(_evaluate(traced, jax.tree.leaves(arguments)))
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), _evaluate(traced, jax.tree.leaves(arguments))
+    )
 
 
 def _evaluate(closed: Any, arguments: Sequence[jax.Array]) -> list[jax.Array]:
@@ -114,7 +66,7 @@ def _evaluate(closed: Any, arguments: Sequence[jax.Array]) -> list[jax.Array]:
 
     def read(variable: Any) -> jax.Array:
         if isinstance(variable, core.Literal):
-            return lift(jnp.asarray(np.asarray(variable.val, variable.aval.dtype)))
+            return lift(jnp.asarray(np.asarray(variable.val, variable.aval.dtype)))  # type: ignore[attr-defined]
         return values[variable]
 
     for eqn in jaxpr.eqns:

@@ -1,7 +1,7 @@
 """Trying a problem's functions at many points: for the constants, and for convexity."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ def _probe(pinned: Pinned, ts: jax.Array, threefry: bool) -> Findings:
         fixed = problem.draw(key, t, problem.start)
         noise = jax.random.uniform(jax.random.fold_in(key, 1), (size,), dtype)
 
-        def visit(carry: tuple, stop: jax.Array) -> tuple:
+        def visit(carry: tuple, stop: Any) -> tuple:
             x, noise = carry
             here = observe(problem, x, fixed, t)
             # An adversary's data changes with the point, so sizes are taken on a draw made there.

@@ -83,7 +83,13 @@ def _rollout(
         stretch, start, jnp.arange(0, rounds, length, dtype="int32")
     )
     loss, *violations, decisions = jax.tree.map(lambda _, total: total.value, nothing, sums)
-    per_constraint: Tree = (value.reshape(shape) for value in (*violations, *duals))
+    signed, hard, queue, multiplier = (value.reshape(shape) for value in (*violations, *duals))
     return Rollout(
-        loss, *per_constraint, state.x, jax.tree.map(lambda leaf: leaf / rounds, decisions)
+        loss,
+        signed,
+        hard,
+        queue,
+        multiplier,
+        state.x,
+        jax.tree.map(lambda leaf: leaf / rounds, decisions),
     )

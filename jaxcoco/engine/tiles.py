@@ -73,7 +73,7 @@ class Tile(NamedTuple):
 
 
 class Position(NamedTuple):
-    """How far a tile has come. `run` holds the leaves of `kernel.Run` by name, once it has begun."""
+    """How far a tile has come. Once it has begun, `run` holds `kernel.Run`'s leaves by name."""
 
     tile: Tile
     done: int = 0
@@ -90,7 +90,7 @@ def _even_share(count: int, most: int) -> int:
 
 
 def tile_shape(program: Program, seeds: int, dtype: np.dtype, machine: Hardware) -> tuple[int, int]:
-    """Cells and seeds in a tile. On a CPU it ignores the number of cores, so every machine agrees."""
+    """Cells and seeds in a tile. They ignore the number of cores, so that all CPUs agree."""
     size = program.decision_size
     if machine.accelerator:
         kept = (4 * program.job.constraints + 2 + size * program.job.keep_decisions) * SLOTS
@@ -102,7 +102,7 @@ def tile_shape(program: Program, seeds: int, dtype: np.dtype, machine: Hardware)
     if program.is_long:
         return 1, 1
     runs = min(1024, _power_of_two(CACHED_NUMBERS / (size + 6)))
-    # Loops over fewer than 64 seeds vectorise poorly, so only a large study is cut finer than in two.
+    # Loops over fewer than 64 seeds vectorise poorly, so a small study is only cut in two.
     width = min(max(min(_power_of_two(seeds / 2), 64), _power_of_two(seeds / 8)), 256)
     cells = _even_share(program.cells, max(1, runs // min(width, 64)))
     return cells, min(width, max(64, _power_of_two(runs / cells)))

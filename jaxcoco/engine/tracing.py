@@ -92,7 +92,8 @@ def check_rounds(problem: Problem, rounds: Any) -> int:
     rows = problem.stream and problem.stream.length
     if rows and rounds > rows:
         raise InputError(
-            f"rounds is {rounds:,}, but Replay has only {rows:,} rows: lower rounds, or use Bootstrap"
+            f"rounds is {rounds:,}, but Replay has only {rows:,} rows: lower rounds, or use "
+            "Bootstrap"
         )
     return rounds
 
@@ -217,7 +218,8 @@ def _trace_algorithm(algorithm: Any, x: Tree, context: Context) -> str:
         return state, after, Duals(*duals)
 
     x, m = shapes_of(x), context.constraints
-    scalar, vector = (jax.ShapeDtypeStruct(shape, trees.dtype_of(x)) for shape in ((), (m,)))
+    scalar: Any = jax.ShapeDtypeStruct((), trees.dtype_of(x))
+    vector = scalar.update(shape=(m,))
     rows = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((m, *leaf.shape), leaf.dtype), x)
     arguments = (
         shapes_of(algorithm),

@@ -53,7 +53,7 @@ def _first_runs(job: Pinned) -> dict[str, jax.Array]:
 def flat_kernel(
     program: Program, tile: Tile, careful: bool, device: Any
 ) -> tuple[Callable, list[str], list]:
-    """`kernel.advance` for this device on a flat list of arrays, the run's names, and the shapes."""
+    """`kernel.advance` for this device on flat arrays, the run's names, and the shapes."""
     accelerator = device.platform != "cpu"
     advance = functools.partial(
         kernel.advance,
@@ -71,7 +71,7 @@ def flat_kernel(
     leaves, structure = jax.tree.flatten((program.job, cells, seeds, run, t, t, record))
 
     def jaxcoco_kernel(*leaves: jax.Array) -> tuple:
-        arguments = structure.unflatten(leaves)
+        arguments = jax.tree.unflatten(structure, leaves)
         outputs, witness = (
             xla.one_kernel(advance, *arguments)
             if xla.can_fuse(device)
@@ -132,7 +132,7 @@ class Worker:
         seeds = np.arange(tile.first_seed, tile.first_seed + tile.seeds, dtype=np.int32)
         block = tiles.block_length(program, tile, device.platform != "cpu")
         inputs = self.kept.get((tile.program, device), lambda: self._inputs(program, device))
-        fixed, kept, spent = [*inputs, cells, seeds], [], 0.0
+        fixed, kept, spent = [*inputs, cells, seeds], list[Rows](), 0.0
         named = named or self.kept.get(
             tile._replace(first_seed=0), lambda: self._begin(tile, cells)
         )

@@ -1,4 +1,4 @@
-"""XLA's unstable CPU switches. Nothing else depends on them, and JAXCOCO_PLAIN_XLA=1 turns them off."""
+"""XLA's unstable CPU switches. JAXCOCO_PLAIN_XLA=1 turns them off."""
 
 import functools
 import os
@@ -26,41 +26,13 @@ WHOLE_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 # XLA aborts the process on an operation that it cannot put in one kernel, such as a sort or a
 # scatter. So the switch is for operations and releases that are known to take it.
 UNTESTED_RELEASE = (0, 13)
-FUSIBLE = {*ELEMENTWISE, *REDUCTIONS} | set(
-    [
-        "argmax",
-        "argmin",
-        "bitcast_convert_type",
-        "broadcast_in_dim",
-        "concatenate",
-        "cond",
-        "cumsum",
-        "custom_jvp_call",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "gather",
-        "iota",
-        "jit",
-        "lgamma",
-        "pad",
-        "random_bits",
-        "random_fold_in",
-        "random_split",
-        "random_unwrap",
-        "random_wrap",
-        "reduce",
-        "reshape",
-        "rev",
-        "scan",
-        "slice",
-        "split",
-        "squeeze",
-        "stack",
-        "transpose",
-        "unstack",
-        "while",
-    ]
-)
+FUSIBLE = {
+    *ELEMENTWISE, *REDUCTIONS, "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim",
+    "concatenate", "cond", "cumsum", "custom_jvp_call", "dynamic_slice", "dynamic_update_slice",
+    "gather", "iota", "jit", "lgamma", "pad", "random_bits", "random_fold_in", "random_split",
+    "random_unwrap", "random_wrap", "reduce", "reshape", "rev", "scan", "slice", "split",
+    "squeeze", "stack", "transpose", "unstack", "while",
+}  # fmt: skip
 
 
 def options(device: Any, one_run: bool = False) -> dict[str, Any]:
@@ -98,7 +70,7 @@ def one_kernel(fn: Callable, *arguments: Tree) -> tuple[Tree, Any]:
     def run(*operands: jax.Array) -> tuple:
         split = len(traced.consts)
         results = jax.core.eval_jaxpr(traced.jaxpr, operands[:split], *operands[split:])
-        return jax.tree.structure(shapes).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     def run_and_touch(*operands: jax.Array) -> tuple:
         return run(*operands), sum(a[(0,) * a.ndim].astype("float32") for a in operands)

@@ -25,7 +25,8 @@ def save(result: xr.Dataset, path: files.PathLike, *, overwrite: bool = False) -
     """Write a result to a netCDF file, whole or not at all."""
     if not isinstance(result, xr.Dataset):
         raise InputError(
-            f"save takes the Dataset that simulate returns, then a path, not {type(result).__name__}"
+            "save takes the Dataset that simulate returns, then a path, not "
+            f"{type(result).__name__}"
         )
     if Path(path).is_dir():
         raise InputError(f"{path} is a folder: name a file, such as {Path(path) / 'result.nc'}")

@@ -36,7 +36,7 @@ class Series(NamedTuple):
 
 
 class Styles:
-    """A few cells get a colour and a legend entry each. Many get a colour bar for the longest sweep."""
+    """A few cells get a colour each. Many get a colour bar for the longest sweep."""
 
     def __init__(self, result: xr.Dataset) -> None:
         cells = [(labels, surviving(cell)) for labels, cell in cells_of(result)]

@@ -1,1 +1,1 @@
-"""The steps of `simulate`: its checked request, its programs, its checkpoint and its progress bar."""
+"""The steps of `simulate`: request, programs, checkpoint, regret, notes and progress."""

@@ -43,13 +43,15 @@ class Request(NamedTuple):
         size = self.result_bytes(constraints, len(self.record), self.keep_decisions)
         if size > MOST_BYTES:
             raise InputError(
-                f"the result would take {size / 1e9:,.1f} GB, and the limit is {MOST_BYTES / 1e9:g} GB: "
-                f"lower seeds ({self.seeds:,}), the sweeps, or the rounds in record ({len(self.record):,})"
+                f"the result would take {size / 1e9:,.1f} GB, and the limit is "
+                f"{MOST_BYTES / 1e9:g} GB: "
+                f"lower seeds ({self.seeds:,}), the sweeps, or the rounds in record "
+                f"({len(self.record):,})"
             )
 
 
 def default_record(rounds: int) -> np.ndarray:
-    """About 100 log-spaced rounds. A longer horizon's are among a shorter one's, so studies extend."""
+    """About 100 log-spaced rounds. A longer horizon's are among a shorter one's, for extending."""
     for per_decade in (64, 32, 16):
         grid = np.round(10 ** (np.arange(per_decade * np.log10(rounds)) / per_decade)).astype(
             np.int64
@@ -69,7 +71,8 @@ def _record(record: Any, rounds: int) -> np.ndarray:
         )
     if isinstance(record, range) and len(record) * 24 > MOST_BYTES:
         raise InputError(
-            f"record lists {len(record):,} rounds, more than a result of {MOST_BYTES / 1e9:g} GB holds: list fewer"
+            f"record lists {len(record):,} rounds, more than a result of {MOST_BYTES / 1e9:g} "
+            "GB holds: list fewer"
         )
     listed = np.asarray(record if hasattr(record, "shape") else list(record)).ravel()
     if (
@@ -118,7 +121,8 @@ def checked(
     )
     if taken := RESERVED & set(request.axes(*algorithms)):
         raise InputError(
-            f"a sweep cannot be called {taken.pop()!r}, which the result uses: rename it with Sweep(values, name=...)"
+            f"a sweep cannot be called {taken.pop()!r}, which the result uses: rename it with "
+            "Sweep(values, name=...)"
         )
     request.check_size(constraints=1)
     return request

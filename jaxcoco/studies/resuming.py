@@ -103,7 +103,8 @@ def claim(store: Checkpoint, planner: Planner, keep_decisions: bool) -> None:
         )
     if saved["horizon"] != now["horizon"]:
         raise InputError(
-            f"{', '.join(bound)} was tuned to the {saved['horizon']:,} rounds in {store.folder} and cannot go on to "
+            f"{', '.join(bound)} was tuned to the {saved['horizon']:,} rounds in {store.folder} "
+            "and cannot go on to "
             f"{request.rounds:,}: choose another folder, or an algorithm that needs no horizon"
         )
     planner.setups = [
