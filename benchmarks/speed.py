@@ -23,6 +23,7 @@ from pathlib import Path
 import jax
 import matplotlib
 import numpy as np
+from markdown_table import table
 from workloads import workloads
 
 import jaxcoco as coco
@@ -86,18 +87,6 @@ def check(workload, dtype):
         np.testing.assert_allclose(
             prepare(small, dtype, True)(), expected, rtol=2e-4, atol=1e-5, err_msg=name
         )
-
-
-def table(header, rows):
-    print(
-        "",
-        *(
-            "| " + " | ".join(map(str, row)) + " |"
-            for row in (header, ["---"] * len(header), *rows)
-        ),
-        sep="\n",
-        flush=True,
-    )
 
 
 def rates(chosen, dtype, repeats):

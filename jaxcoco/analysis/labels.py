@@ -7,6 +7,7 @@ import xarray as xr
 
 from jaxcoco import sweep, trees
 from jaxcoco.algorithms.base import Guarantee
+from jaxcoco.analysis.cells import coded
 from jaxcoco.analysis.comparator import Comparator
 from jaxcoco.engine.schedule import Outcome
 from jaxcoco.sweep import Axes
@@ -167,3 +168,14 @@ def stacked(results: dict[str, xr.Dataset], axes: Axes, shared: set[str]) -> xr.
         .assign_coords({"algorithm": list(results), **axes})
         .assign(variables)[list(first.data_vars)]
     )
+
+
+def finished(result: xr.Dataset) -> xr.Dataset:
+    """The result without empty bounds, with its text coded, and with a meaning on each variable."""
+    empty = [
+        name for name in ("regret_bound", "violation_bound") if np.isnan(result[name].values).all()
+    ]
+    result = coded(result.drop_vars([*empty, "comparator_message"]))
+    for name in result.data_vars:
+        result.variables[name].attrs["long_name"] = MEANINGS[str(name)]
+    return result

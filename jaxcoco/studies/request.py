@@ -8,9 +8,10 @@ import numpy as np
 from jaxcoco import checks, precision, sweep, trees
 from jaxcoco.algorithms.base import check_fit
 from jaxcoco.analysis.labels import RESERVED
-from jaxcoco.engine import draws, tracing
+from jaxcoco.engine import draws, executors, tracing
 from jaxcoco.errors import InputError
 from jaxcoco.problem import Problem
+from jaxcoco.studies import progress as bars
 from jaxcoco.sweep import Axes
 
 MOST_BYTES = 4e9  # of a result
@@ -25,6 +26,8 @@ class Request(NamedTuple):
     record: np.ndarray
     dtype: np.dtype
     keep_decisions: bool
+    progress: Any
+    executor: Any
 
     def axes(self, *names: str) -> Axes:
         """The sweeps of the named algorithms, then those in `params`."""
@@ -98,7 +101,11 @@ def checked(
     record: Any,
     dtype: Any,
     keep_decisions: Any,
+    progress: Any,
+    executor: Any,
 ) -> Request:
+    bars.check(progress)
+    executors.check(executor)
     rounds = tracing.check_rounds(problem, rounds)
     algorithms = (
         dict(algorithm) if isinstance(algorithm, Mapping) else {type(algorithm).__name__: algorithm}
@@ -118,6 +125,8 @@ def checked(
         _record(record, rounds),
         precision.chosen(dtype),
         checks.flag("keep_decisions", keep_decisions),
+        progress,
+        executor,
     )
     if taken := RESERVED & set(request.axes(*algorithms)):
         raise InputError(

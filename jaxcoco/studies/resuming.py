@@ -59,7 +59,7 @@ def _behaviour(request: Request, setup: Setup) -> list[float]:
     ]
 
 
-def claim(store: Checkpoint, planner: Planner, keep_decisions: bool) -> None:
+def claim(store: Checkpoint, planner: Planner) -> None:
     """Start the folder, or check it and take over the constants that its runs were made with."""
     request = planner.request
     code = digest(
@@ -73,7 +73,7 @@ def claim(store: Checkpoint, planner: Planner, keep_decisions: bool) -> None:
         name for name, each in request.algorithms.items() if getattr(each, "needs_horizon", False)
     ]
     now = {
-        "settings": json.loads(json.dumps(_settings(request, keep_decisions))),
+        "settings": json.loads(json.dumps(_settings(request, planner.keeps_decisions))),
         "horizon": request.rounds if bound else None,
         "versions": [jaxcoco.__version__, jax.__version__],
         "code": code,

@@ -1,0 +1,67 @@
+"""Every example in the README, the manual and the notebooks runs."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+from jaxcoco.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
+
+
+def pages_with(language):
+    return pytest.mark.parametrize(
+        "page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name
+    )
+
+
+@pages_with("python")
+def test_python_examples(page):
+    Path("example.py").write_text("\n".join(blocks(page, "python")))
+    finished = subprocess.run([sys.executable, "example.py"], capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
+
+
+@pages_with("sh")
+def test_shell_examples(page):
+    for line in "".join(blocks(page, "sh")).splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        if program == "jaxcoco":
+            assert main(arguments) == 0, line
+        elif program == "make":  # .ci/run runs these for real
+            assert subprocess.run([program, "-n", "-C", ROOT, *arguments]).returncode == 0
+        else:
+            assert subprocess.run(line, shell=True).returncode == 0, line
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks(path, monkeypatch):
+    monkeypatch.setenv("JAXCOCO_SMALL", "1")
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=600)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert outputs[-1]["text"].startswith("Answer:")
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#:]+)#?([^)]*)\)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
+                assert anchor in [
+                    re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings
+                ]
