@@ -59,12 +59,13 @@ def _against_rounds(styles: Styles, panels: list[Panel], bounds: bool) -> Figure
     figure, axes = _figure(len(panels))
     extra = {}
     for ax, panel in zip(axes, panels, strict=True):
-        drawn = []
+        drawn, wanders, bounded = [], False, False
         for series in styles.series:
             t, values = series.cell["round"].values, _values(series, panel)
             if not len(values):
                 continue
             drawn.append(values.mean(axis=0))
+            wanders |= bool(np.count_nonzero(np.diff(drawn[-1][t > 10] > 0)) > 2)
             ax.plot(
                 t,
                 drawn[-1],
@@ -87,10 +88,12 @@ def _against_rounds(styles: Styles, panels: list[Panel], bounds: bool) -> Figure
                 )
             if bounds and (bound := bound_of(series.cell, panel[0])) is not None:
                 drawn.append(bound.values)
+                bounded = True
                 ax.plot(t, bound, color=series.colour, linestyle=":", linewidth=1)
                 extra["bound"] = Line2D([], [], color="0.3", linestyle=":", label="bound")
         style.tidy(ax, xscale="log", xlabel="round", ylabel=panel[2])
-        style.signed_log(ax, "y", drawn)
+        if bounded or not wanders:  # a curve that keeps crossing 0 reads better on a linear scale
+            style.signed_log(ax, "y", drawn)
     styles.explain(figure, axes, list(extra.values()))
     return figure
 
@@ -202,7 +205,7 @@ def path(result: xr.Dataset, problem: Problem, *, seed: int = 0) -> Figure:
             zorder=3,
         ),
         *ax.plot(
-            *star.T, "k*", markersize=12, markerfacecolor="white", label="comparator", zorder=2.5
+            *star.T, "k*", markersize=12, markerfacecolor="white", label="comparator", zorder=4
         ),
         Line2D([], [], color="0.4", marker="o", linestyle="none", label="last decision"),
         Line2D([], [], color="0.78", linewidth=7, label="feasible set"),

@@ -129,6 +129,10 @@ def signed_log(ax: Axes, axis: str, values: list[np.ndarray], decades: int = 4) 
     if flat.min() > 10 ** (top - 3 * decades):
         ax.set(**{f"{axis}scale": "log"})
         return
-    getattr(ax, f"set_{axis}scale")("symlog", linthresh=10 ** (top - decades), linscale=1)
+    # Unlike symlog, asinh puts no kink in a curve where the scale turns linear.
+    linear, ruler = 10 ** (top - decades), getattr(ax, f"{axis}axis")
+    getattr(ax, f"set_{axis}scale")("asinh", linear_width=linear / 2)
+    ruler.set_major_locator(mpl.ticker.SymmetricalLogLocator(linthresh=linear, base=10))
+    ruler.set_minor_locator(mpl.ticker.NullLocator())
     ax.autoscale_view()  # the margins were taken on the linear scale
     (ax.axhline if axis == "y" else ax.axvline)(0, color="0.5", linewidth=0.6, zorder=0)
