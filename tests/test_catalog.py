@@ -8,6 +8,7 @@ from support import quietly
 
 import jaxcoco as coco
 from jaxcoco import catalog, trees
+from jaxcoco.catalog import application
 from jaxcoco.catalog.portfolio import cvar
 
 RNG = np.random.default_rng(0)
@@ -191,6 +192,47 @@ def test_copies_of_the_label_and_group_are_no_features():
     assert_allclose(arrays.stream.data["group"], problem.stream.data["group"])
 
 
+def test_error_rates_by_group():
+    problem = SMALL["fair-classification"]()
+    problem = problem.replace(stream=coco.Replay(z := problem.stream.data))
+    found = catalog.outcomes(problem, coco.ScaleFree(), rounds=200, seeds=1).loc[
+        "ignore the groups"
+    ]
+    rows = pd.DataFrame({"chosen": z["row"] @ problem.guide.naive > 0, "group": z["group"] > 0})
+    rates = rows.assign(wrong=rows["chosen"] != PEOPLE["paid"]).groupby("group").mean()
+    assert_allclose(found[["error in group 0", "error in group 1"]], rates["wrong"])
+    assert found["gap in positive rate"] == pytest.approx(abs(rates["chosen"].diff().iloc[1]))
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {"Year": 2024, "Month": np.arange(300) % 12 + 1},
+        {"trade_dt": 20240000 + np.arange(300)},
+        {"unix": 1.7e9 + 60 * np.arange(300)},
+        {"customerId": RNG.permutation(300) + 5},
+        {"A.Open": 1.0, "A.High": 2.0, "A.Low": 0.5, "A.Volume": 7},
+    ],
+)
+def test_columns_that_are_no_prices_are_left_out(extra):
+    table, expected = PRICES.assign(**extra), catalog.portfolio(PRICES).stream.data[1]
+    problem = catalog.portfolio(table[::-1] if {"trade_dt", "unix"} & set(extra) else table)
+    assert_allclose(problem.stream.data[1], expected)
+    assert "Using 3 columns: A, B, C." in problem.guide.notes
+
+
+def test_the_rarer_word_is_the_anomaly_and_exclude_wins():
+    table = PEOPLE.assign(paid=np.where(np.arange(200) < 30, "anomaly", "normal"))
+    problem = catalog.neyman_pearson(table, columns=["age", "job"], exclude="job")
+    assert problem.stream.second.data[0].shape == (30, 2)
+
+
+def test_a_thinned_outcome_says_so(monkeypatch):
+    monkeypatch.setattr(application, "PATH_NUMBERS", 5000)
+    table = catalog.outcomes(SMALL["ad-budget"](), coco.ScaleFree(), rounds=500, seeds=4)
+    assert table.index.name == "outcome, mean of 4 seeds, estimated from 1 round in 3"
+
+
 def test_decibels_and_a_clock_column():
     gains = np.random.default_rng(0).exponential(1e-7, (30, 2))
     table = pd.DataFrame(10 * np.log10(gains)).assign(t_us=np.arange(30) ** 2)
@@ -211,6 +253,13 @@ def test_decibels_and_a_clock_column():
             "oops",
         ),
         (lambda: catalog.portfolio(PRICES, columns=["A", "Z"]), "'Z'"),
+        (
+            lambda: catalog.portfolio(
+                PRICES.assign(day=pd.to_datetime(np.arange(300) // 3, unit="D"))
+            ),
+            "row 1 repeats the date",
+        ),
+        (lambda: catalog.portfolio(np.full((9, 2), 5.0)), "equal weights lose nothing"),
         (lambda: catalog.portfolio(PRICES[:2]), "at least 3"),
         (lambda: catalog.portfolio(pd.DataFrame()), "empty"),
         (lambda: catalog.portfolio(PRICES, limit=-1), "limit must be above 0"),

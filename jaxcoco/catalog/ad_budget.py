@@ -6,11 +6,17 @@ import pandas as pd
 
 from jaxcoco import checks
 from jaxcoco.catalog.application import Application, Guide, rows
-from jaxcoco.catalog.columns import Table
+from jaxcoco.catalog.columns import Table, words_of
 from jaxcoco.domains import Box
 from jaxcoco.errors import InputError
 
 MOST_SEGMENTS = 1000
+NAMES = {
+    "click": ("click", "clicks", "clicked"),
+    "price": ("price", "payprice", "cost"),
+    "score": ("score", "pctr", "ctr"),
+    "segment": ("segment",),
+}
 
 
 def _synthetic(count: int = 50_000) -> pd.DataFrame:
@@ -43,8 +49,12 @@ def ad_budget(
     """
     table = Table(_synthetic() if data is None else data)
     chosen = {"click": click, "price": price, "score": score, "segment": segment}
-    found: dict[str, Any] = {str(label).strip().lower(): label for label in table.frame.columns}
-    if list(found)[:3] == ["1", "2", "3"] and click is price is score is None:
+    names = {"_".join(words_of(label)): label for label in table.frame.columns}
+    found: dict[str, Any] = {
+        role: next((names[name] for name in known if name in names), None)
+        for role, known in NAMES.items()
+    }
+    if list(names)[:3] == ["1", "2", "3"] and click is price is score is None:
         found = {"click": "1", "price": "2", "score": "3"}
         table.notes.append("Took the first three columns as click, price and score.")
     chosen = {
@@ -62,6 +72,7 @@ def ad_budget(
         if chosen["segment"] is None and scores is not None
         else table.column("segment", chosen["segment"])
     )
+    table.drop(table.remaining(), "not named as click, price, score or segment")
     prices, clicks, rewards, groups = table.complete(
         prices, clicks, clicks if scores is None else scores, groups
     )
@@ -74,23 +85,29 @@ def ad_budget(
         groups = np.floor(
             groups.rank(method="min").sub(1) * checks.count("bins", bins) / len(groups)
         )
-    index, names = pd.factorize(groups, sort=True)
-    if len(names) > MOST_SEGMENTS:
-        raise InputError(f"there are {len(names):,} segments, and the limit is {MOST_SEGMENTS:,}")
+    index, segments = pd.factorize(groups, sort=True)
+    if len(segments) > MOST_SEGMENTS:
+        raise InputError(
+            f"there are {len(segments):,} segments, and the limit is {MOST_SEGMENTS:,}"
+        )
     limit = checks.number("limit", prices.mean() / 2 if limit is None else limit, sweep=False)
+
+    if scores is not None:
+        # A decision treats a segment alike, so its mean score is all that matters. One outlying
+        # score would otherwise set Lf, and make ScaleFree starve the budget for 1e4 rounds.
+        rewards = rewards.groupby(index).transform("mean")
 
     def share(x: Any, z: Any) -> Any:
         return (x * (jnp.arange(len(x)) == z["segment"])).sum()  # x[segment] would need a scatter
 
     def measure(x: np.ndarray, z: Any, rounds: int) -> dict[str, float]:
         bought = x[np.arange(len(x)), z["segment"]]
-        clicks = {
-            "expected clicks": np.mean(bought * z["reward"]) * rounds,
-            "clicks": np.mean(bought * z["click"]) * rounds,
-        }
-        return clicks | {"spend per round": np.mean(bought * z["price"])}
+        gained = {"expected clicks": np.mean(bought * z["reward"]) * rounds}
+        if chosen["click"] is not None:
+            gained["clicks"] = np.mean(bought * z["click"]) * rounds
+        return gained | {"spend per round": np.mean(bought * z["price"])}
 
-    even = np.full(len(names), min(1, limit / prices.mean()))
+    even = np.full(len(segments), min(1, limit / prices.mean()))
     source = "synthetic impressions" if data is None else "your table"
     return Application(
         loss=lambda x, z: -share(x, z) * z["reward"],
@@ -98,7 +115,7 @@ def ad_budget(
         stream=rows(
             {"segment": index, "price": prices, "click": clicks, "reward": rewards}, replay
         ),
-        domain=Box(np.zeros(len(names)), 1),
+        domain=Box(np.zeros(len(segments)), 1),
         loss_lipschitz=rewards.max(),
         constraint_lipschitz=prices.max(),
         constraint_bound=max(prices.max() - limit, limit),

@@ -19,7 +19,7 @@ from jaxcoco.streams import Bootstrap, Replay, Stream
 from jaxcoco.study import simulate
 from jaxcoco.trees import Tree, static
 
-PATH_NUMBERS = 2**24  # decisions kept of one run; a longer one is thinned evenly
+PATH_NUMBERS = 2**26  # decisions kept of one run; a longer one is thinned evenly
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,16 +52,19 @@ def outcomes(
     seeds: int = 4,
     key: Any = 0,
     dtype: Any = None,
+    progress: Any = None,
 ) -> pd.DataFrame:
     """What each algorithm, the comparator and a naive policy achieve, averaged over a few seeds.
 
     The figures are realised ones: from the decisions played and the rows met, round by round.
+    Runs too long to keep are sampled evenly, and the table's index then says so.
     """
     if not isinstance(problem, Application):
         raise InputError("outcomes are for the applications of the catalogue, such as portfolio()")
     rounds, guide = checks.count("rounds", rounds), problem.guide
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(problem.first_decision))
-    record = np.arange(rounds, 0, -max(1, -(-rounds * (size + 20) // PATH_NUMBERS)))[::-1]
+    stride = -(-rounds * (size + 20) // PATH_NUMBERS)
+    record = np.arange(rounds, 0, -stride)[::-1]
     named = algorithm if isinstance(algorithm, dict) else {type(algorithm).__name__: algorithm}
     policies: dict[str, Any] = {}
     with warnings.catch_warnings(action="ignore", category=CocoWarning):
@@ -75,7 +78,7 @@ def outcomes(
                 dtype=dtype,
                 record=record,
                 keep_decisions=True,
-                progress=False,
+                progress=progress,
             )
             policies |= {label_of(cell): part["decision"].values for cell, part in cells_of(result)}
     policies["best fixed decision"] = result["comparator"].values
@@ -93,4 +96,8 @@ def outcomes(
             with np.errstate(all="ignore"):
                 measured = guide.measure(problem.unflatten(path), z, rounds)
             found.append({"policy": name} | (measured if np.isfinite(path).all() else {}))
-    return pd.DataFrame(found).groupby("policy", sort=False).mean()
+    basis = [f"mean of {seeds} seeds"] * (seeds > 1) + [f"estimated from 1 round in {stride}"] * (
+        stride > 1
+    )
+    table = pd.DataFrame(found).groupby("policy", sort=False).mean()
+    return table.rename_axis(", ".join(["outcome", *basis]))

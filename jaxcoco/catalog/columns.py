@@ -1,6 +1,7 @@
 """Choosing and cleaning the columns of an application's table, with a note of every change."""
 
 import os
+import re
 from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,9 @@ from jaxcoco.io.tables import find_column, in_time_order, is_text, numeric_colum
 
 MOST_MISSING = 0.1  # of a column that was not asked for by name
 MOST_CATEGORIES = 50
-CLIP = 4  # standard deviations; outliers would otherwise set the constants
+CLOCKS = {"t", "time", "timestamp", "date", "dt", "unix", "epoch"}
+IDS = {"id", "index", "unnamed", "row"}
+CALENDAR = {"year", "quarter", "month", "week", "weekday", "day", "hour", "minute"}
 
 
 def shipped(name: str) -> pd.DataFrame:
@@ -22,6 +25,11 @@ def shipped(name: str) -> pd.DataFrame:
 
 def _names(columns: Any) -> list[Hashable]:
     return [columns] if isinstance(columns, str | int) else list(columns)
+
+
+def _listed(labels: Any, most: int = 20) -> str:
+    names = [str(label) if len(str(label)) <= 24 else f"{str(label)[:21]}..." for label in labels]
+    return ", ".join(names[:most] + ["..."] * (len(names) > most))
 
 
 class Table:
@@ -44,6 +52,7 @@ class Table:
             raise InputError(
                 f"the table has two columns called {frame.columns[frame.columns.duplicated()][0]!r}"
             )
+        frame = _oldest_first(frame)
         self.frame, self.notes = frame, list(frame.attrs.get("notes", []))
         original = (
             data.index if isinstance(data, pd.DataFrame | pd.Series) else frame.index.sort_values()
@@ -57,9 +66,7 @@ class Table:
     def column(self, role: str, choice: Any) -> pd.Series:
         """One column by its name, or the values themselves."""
         if choice is None:
-            known = ", ".join(map(str, self.frame.columns[:12])) + ", ..." * (
-                self.frame.shape[1] > 12
-            )
+            known = _listed(self.frame.columns)
             raise InputError(
                 f"say which column is the {role}, with {role}= or --{role}; the table has {known}"
             )
@@ -98,13 +105,29 @@ class Table:
             self.used.update(labels)
             self.notes.append(f"Left out {', '.join(repr(label) for label in labels)}: {reason}.")
 
+    def report_use(self, labels: Any) -> None:
+        self.notes.append(
+            f"Using {len(labels):,} column{'s' * (len(labels) > 1)}: {_listed(labels)}."
+        )
+
+    def require_distinct_times(self) -> None:
+        candidates = [self.frame.index.to_series(), *(series for _, series in self.frame.items())]
+        times = next((series.dropna() for series in candidates if series.dtype.kind == "M"), None)
+        if times is not None and times.duplicated().any():
+            row, time = next(iter(times[times.duplicated()].items()))
+            raise InputError(
+                f"{self.place(row)} repeats the date {time}: give one row for each date, and "
+                "one column for each asset"
+            )
+
     def remaining(self) -> list[Hashable]:
         return [label for label in self.frame.columns if label not in self.used]
 
     def numbers(self, columns: Any, text: bool = False) -> pd.DataFrame:
         """The named columns, or else all that are left and hold measurements."""
         if columns is not None:
-            labels = list(dict.fromkeys(find_column(self.frame, name) for name in _names(columns)))
+            named = dict.fromkeys(find_column(self.frame, name) for name in _names(columns))
+            labels = [label for label in named if label not in self.used]
         else:
             frame = self.frame
             self.used.update(label for label in frame if frame[label].dtype.kind == "M")
@@ -122,13 +145,19 @@ class Table:
                 f"over {MOST_MISSING:.0%} missing",
             )
             self.drop(
-                [label for label in self.remaining() if _is_counter(label, frame[label])],
-                "a clock or a row number",
+                [
+                    label
+                    for label in self.remaining()
+                    if _is_bookkeeping(label, frame[label], not text)
+                ],
+                "a time or an identifier",
             )
             labels = self.remaining()
         if not labels:
             raise InputError(" ".join(["no usable column is left.", *self.notes]))
         self.used.update(labels)
+        if not text:  # features are reported once they are final
+            self.report_use(labels)
         words = [label for label in labels if text and is_text(self.frame[label])]
         values = numeric_columns(self.frame, [label for label in labels if label not in words])
         return values.assign(**{str(label): self.frame[label] for label in words})
@@ -159,80 +188,42 @@ class Table:
                 f"{frame.iat[row, column]:g}, but {rule}"
             )
 
-    def binary(self, role: str, series: pd.Series, positive: Any = None) -> np.ndarray:
-        """True for `positive`, which by default is the larger or later of two values."""
-        values = sorted(series.unique().tolist(), key=lambda value: (isinstance(value, str), value))
-        where = f"the {role} column {series.name!r}"
-        if len(values) < 2:
-            raise InputError(f"{where} has a single class, {values[0]!r}, and two are needed")
-        if positive is None:
-            if len(values) > 2:
-                remedy = (
-                    "name the one to tell from the rest with positive= or --positive"
-                    if role == "label"
-                    else "it must have two"
-                )
-                raise InputError(f"{where} has {len(values):,} classes: {remedy}")
-            if values != [0, 1]:
-                self.notes.append(f"Took {values[1]!r} as 1 and {values[0]!r} as 0 in {where}.")
-            return (series == values[1]).to_numpy()
-        wanted = (
-            pd.to_numeric(pd.Series([positive]), errors="coerce")[0]
-            if series.dtype.kind == "f"
-            else positive
-        )
-        if wanted not in values:
-            raise InputError(f"{where} has no {positive!r}; it has {values[:10]}")
-        return (series == wanted).to_numpy()
 
-    def design(self, features: pd.DataFrame, hidden: dict[str, np.ndarray]) -> np.ndarray:
-        """Centred features and an intercept. Columns that repeat one in `hidden` are left out."""
-        for role, mark in hidden.items():
-            twins = [
-                name
-                for name, column in features.items()
-                if column.nunique() == 2 and len(set(zip(column, mark, strict=True))) == 2
-            ]
-            self.used.difference_update(twins)
-            self.drop(twins, f"the {role} again")
-            features = features.drop(columns=twins)
-        if features.empty:
-            raise InputError(" ".join(["no feature column is left.", *self.notes]))
-        matrix = pd.get_dummies(features, dtype=float).to_numpy(float)
-        low, high = matrix.min(axis=0), matrix.max(axis=0)
-        # Standardising a rare indicator would make it huge, so it keeps a unit range.
-        two_valued = ((matrix == low) | (matrix == high)).all(axis=0)
-        spread = np.where(high > low, np.where(two_valued, high - low, matrix.std(axis=0)), 1)
-        scaled = (matrix - matrix.mean(axis=0)) / spread
-        if clipped := np.count_nonzero(np.abs(scaled) > CLIP):
-            self.notes.append(
-                f"Clipped {clipped:,} of {scaled.size:,} feature values to {CLIP} standard "
-                "deviations."
-            )
-        return np.column_stack([scaled.clip(-CLIP, CLIP), np.ones(len(matrix))])
+def words_of(label: Hashable) -> list[str]:
+    """`AAPL.Close`, `trade_dt` and `customerId` are two words each."""
+    return re.findall(
+        r"[^\W_]+|[∅%]", re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", " ", str(label)).lower()
+    )
 
 
-def _is_counter(label: Hashable, series: pd.Series) -> bool:
-    """Whether a column only counts rows or time: by its steps of 1, or by its name and its rise."""
-    if series.dtype.kind not in "iuf" or len(series) < 3:
+def _is_clock(label: Hashable, series: pd.Series) -> bool:
+    words, values = words_of(label), series.dropna()
+    if series.dtype.kind not in "iuf" or not CLOCKS & set(words):
         return False
-    steps, first_word = (
-        np.diff(series.to_numpy(float, na_value=np.nan)),
-        str(label).lower().replace("_", " ").partition(" ")[0],
-    )
-    named = first_word in (
-        "",
-        "t",
-        "id",
-        "time",
-        "timestamp",
-        "index",
-        "unnamed:",
-        "year",
-        "day",
-        "hour",
-        "row",
-    )
-    return bool((steps == 1).all() and (len(series) > 20 or named)) or (
-        named and bool((steps > 0).all() or (steps < 0).all())
-    )
+    ordered = values.is_monotonic_increasing or values.is_monotonic_decreasing
+    return ordered if words[0] in ("t", "time") or len(words) > 2 else bool((values % 1 == 0).all())
+
+
+def _is_bookkeeping(label: Hashable, series: pd.Series, calendar: bool) -> bool:
+    """Whether a column numbers or dates the rows. An hour of the day can be a feature, but no price."""
+    if series.dtype.kind not in "iuf":
+        return False
+    words, whole = set(words_of(label)), bool((series.dropna() % 1 == 0).all())
+    counts = len(series) > 2 and series.iloc[0] in (0, 1) and (series.diff().iloc[1:] == 1).all()
+    named = words & IDS or (calendar and words & CALENDAR)
+    return bool(counts or (whole and named) or _is_clock(label, series))
+
+
+def _oldest_first(frame: pd.DataFrame) -> pd.DataFrame:
+    """Order by a clock that is a plain number, where the table has no dates."""
+    if isinstance(frame.index, pd.DatetimeIndex) or any(
+        dtype.kind == "M" for dtype in frame.dtypes
+    ):
+        return frame
+    for label, series in frame.items():
+        if _is_clock(label, series) and series.is_monotonic_decreasing and series.nunique() > 1:
+            frame = frame.iloc[::-1]
+            note = f"Reversed the rows: column {label!r} ran newest first."
+            frame.attrs = frame.attrs | {"notes": [*frame.attrs.get("notes", []), note]}
+            break
+    return frame

@@ -6,11 +6,12 @@ from scipy import stats
 
 from jaxcoco import checks
 from jaxcoco.catalog.application import Application, Guide, largest_norm, rows
-from jaxcoco.catalog.columns import Table
+from jaxcoco.catalog.columns import Table, words_of
 from jaxcoco.domains import Box
 from jaxcoco.errors import InputError
 from jaxcoco.streams import Bootstrap, Paired
 
+AVERAGES = {"∅", "ø", "average", "avg", "mean"}
 QUANTILES = 2**14  # arrivals are drawn from this many equal slices of the Poisson law, so G exists
 
 
@@ -42,6 +43,11 @@ def data_centre(
     """
     servers, peak = checks.count("servers", servers), checks.number("peak", peak, sweep=False)
     table = Table(_synthetic() if data is None else data, exclude)
+    if columns is None:
+        averages = [label for label in table.remaining() if AVERAGES & set(words_of(label))]
+        table.drop(
+            averages if len(averages) < len(table.remaining()) / 2 else [], "an average of zones"
+        )
     prices = table.complete(table.numbers(columns))[0].to_numpy()
     zones = prices.shape[1]
     capacity = zones * servers * 4 * np.log1p(4 * peak)

@@ -9,6 +9,7 @@ from scipy import optimize, special
 from jaxcoco import checks
 from jaxcoco.catalog.application import Application, Guide, largest_norm, rows
 from jaxcoco.catalog.columns import Table
+from jaxcoco.catalog.features import binary, design
 from jaxcoco.domains import Ball
 
 WINDOW = 4
@@ -60,8 +61,8 @@ def fair_classification(
         for role, choice in (("label", label), ("group", group))
     )
     features, labels, groups = table.complete(table.numbers(columns, text=True), labels, groups)
-    is_positive, in_group = table.binary("label", labels, positive), table.binary("group", groups)
-    matrix = table.design(features, {"label": is_positive, "group": in_group})
+    is_positive, in_group = binary(table, "label", labels, positive), binary(table, "group", groups)
+    matrix = design(table, features, {"label": is_positive, "group": in_group})
     sign, centred = 2.0 * is_positive - 1, in_group - in_group.mean()
     plain = _plain_fit(matrix * sign[:, None], radius)
     limit = checks.number(
@@ -80,8 +81,8 @@ def fair_classification(
         chosen, wrong = score > 0, (score > 0) != (z["sign"] > 0)
         return {
             "error rate": wrong.mean(),
-            "error in group 1": wrong @ member / member.sum(),
-            "error in group 0": wrong @ ~member / (~member).sum(),
+            "error in group 1": (wrong & member).sum() / member.sum(),
+            "error in group 0": (wrong & ~member).sum() / (~member).sum(),
             "gap in positive rate": abs(
                 chosen @ (member / member.sum() - ~member / (~member).sum())
             ),

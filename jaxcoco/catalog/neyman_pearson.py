@@ -6,6 +6,7 @@ import numpy as np
 from jaxcoco import checks
 from jaxcoco.catalog.application import Application, Guide, largest_norm
 from jaxcoco.catalog.columns import Table, shipped
+from jaxcoco.catalog.features import binary, design
 from jaxcoco.domains import Ball
 from jaxcoco.streams import Bootstrap, Paired, Replay, Stream
 
@@ -39,8 +40,8 @@ def neyman_pearson(
         table.notes.append(f"Took the last column, {label!r}, as the label.")
     marks = table.column("label", label)
     features, marks = table.complete(table.numbers(columns, text=True), marks)
-    anomalous = table.binary("label", marks, positive)
-    matrix = table.design(features, {"label": anomalous})
+    anomalous = binary(table, "label", marks, positive)
+    matrix = design(table, features, {"label": anomalous})
 
     # Either way a round holds (row, weight) for each class, and the expectations are the same.
     stream: Stream

@@ -5,10 +5,11 @@ import numpy as np
 
 from jaxcoco import checks
 from jaxcoco.catalog.application import Application, Guide, largest_norm, rows
-from jaxcoco.catalog.columns import Table, shipped
+from jaxcoco.catalog.columns import Table, shipped, words_of
 from jaxcoco.domains import Box, Product, Simplex
+from jaxcoco.errors import InputError
 
-QUOTE_FIELDS = ("open", "high", "low")
+QUOTES, ADJUSTED = {"open", "high", "low"}, {"adj", "adjusted"}
 
 
 def cvar(losses: np.ndarray, level: float) -> float:
@@ -18,26 +19,20 @@ def cvar(losses: np.ndarray, level: float) -> float:
 
 
 def _returns(table: Table, columns: Any, invert: bool, cash: bool) -> np.ndarray:
+    table.require_distinct_times()
     if columns is None:
-        words = {label: str(label).strip().lower() for label in table.remaining()}
+        words = {label: set(words_of(label)) for label in table.remaining()}
         table.drop(
-            [
-                label
-                for label, word in words.items()
-                if "volume" in word or word in ("vol", "vol.") or "%" in word
-            ],
-            "not a price",
+            [label for label in words if words[label] & {"volume", "vol", "%"}], "not a price"
         )
-        if set(QUOTE_FIELDS) <= set(words.values()):
-            adjusted = any(word.startswith("adj") for word in words.values())
-            table.drop(
-                [
-                    label
-                    for label, word in words.items()
-                    if word in QUOTE_FIELDS + ("close",) * adjusted
-                ],
-                "other quotes of the same asset",
-            )
+        if set().union(*words.values()) >= QUOTES:
+            adjusted = any(each & ADJUSTED for each in words.values())
+            spare = [
+                label
+                for label, each in words.items()
+                if each & QUOTES or (adjusted and "close" in each and not each & ADJUSTED)
+            ]
+            table.drop(spare, "other quotes of the same asset")
     (prices,) = table.complete(table.numbers(columns), least=3)
     table.require(prices, prices > 0, "prices must be above 0")
     values = prices.to_numpy() ** (-1 if invert else 1)
@@ -80,9 +75,11 @@ def portfolio(
     )
     assets, tail = returns.shape[1], 1 / (1 - level)
     equal_losses = -returns.mean(axis=1)
-    limit = checks.number(
-        "limit", cvar(equal_losses, level) if limit is None else limit, sweep=False
-    )
+    if limit is None and (limit := cvar(equal_losses, level)) <= 0:
+        raise InputError(
+            "equal weights lose nothing on these prices, so they set no limit: give one"
+        )
+    limit = checks.number("limit", limit, sweep=False)
 
     # Weights sum to 1, so a day's mean return can be split off. The gradient keeps only the
     # spread around it, the part that a move on the simplex can feel.

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxcoco import checks
 from jaxcoco.catalog.application import Application, Guide, largest_norm, rows
-from jaxcoco.catalog.columns import Table
+from jaxcoco.catalog.columns import Table, words_of
 from jaxcoco.domains import Box
 from jaxcoco.errors import InputError
 
@@ -39,7 +39,8 @@ def wireless(
         interference_limit: on the mean interference from a channel, with gains scaled to a mean
             of 1. By default 90% of what even power causes.
         noise: in the table's units. By default the mean gain, so that unit power gives 0 dB.
-        decibels: whether the table is in dB. By default it is if most values are negative.
+        decibels: whether the table is in dB. By default it is if its columns say so, or most
+            values are negative.
     """
     limit = checks.number("limit", limit, sweep=False)
     peak = checks.number("peak", 4 * limit if peak is None else peak, sweep=False)
@@ -52,7 +53,8 @@ def wireless(
             f"there are {own.shape[1]} channels but {other.shape[1]} interference columns"
         )
     if decibels is None:
-        decibels = bool((own < 0).to_numpy().mean() > 0.5)
+        named = all({"db", "dbm"} & set(words_of(label)) for label in own)
+        decibels = named or bool((own < 0).to_numpy().mean() > 0.5)
         table.notes.append(f"Read the gains as {'decibels' if decibels else 'linear ratios'}.")
     for part in (own, other):
         table.require(
@@ -86,7 +88,7 @@ def wireless(
         return {"bits per slot": bits, "power": power.mean(), "interference": np.mean(z[1] * power)}
 
     source = "synthetic Rayleigh fading" if data is None else "your table"
-    limits = f"power ≤ {limit:.4g} and interference ≤ {cap:.4g}, a channel"
+    limits = f"(0) power ≤ {limit:.4g} and (1) interference ≤ {cap:.4g}, a channel"
     return Application(
         loss=lambda power, z: -jnp.log1p(z[0] * power).sum(),
         constraint=lambda power, z, p: (

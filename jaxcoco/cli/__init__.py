@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 from jaxcoco import __version__
 from jaxcoco.cli.options import Data, Reading, Study
@@ -79,9 +79,12 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         return app(arguments, print_error=False, exit_on_error=False) or 0
     except (InputError, CycloptsError, OSError) as error:
-        print(f"jaxcoco: {' '.join(str(error).split())}", file=sys.stderr)
+        hint = " A table goes after --data." * isinstance(error, UnusedCliTokensError)
+        print(f"jaxcoco: {' '.join(str(error).split())}{hint}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("jaxcoco: interrupted; with --checkpoint, the same command resumes", file=sys.stderr)
+        print(
+            "jaxcoco: interrupted; unfinished runs resume if they had --checkpoint", file=sys.stderr
+        )
         sys.stdout.flush()
         os._exit(130)  # a normal exit would wait for any thread that is compiling

@@ -90,7 +90,7 @@ def _present(result: xr.Dataset, folder: Path) -> None:
         figure.savefig(draft, format="png", dpi=150)
     printing.summary(table, hard=result.attrs.get("setting") == "adversarial")
     for note in str(result.attrs.get("notes", "")).splitlines():
-        say(f"{note}.", warning=True)
+        say(f"{note}.".replace("ScaleFree()", "--algorithm scale-free"), warning=True)
 
 
 def run(name: str, study: Study, data: Data, reading: Reading) -> None:
@@ -133,16 +133,13 @@ def run(name: str, study: Study, data: Data, reading: Reading) -> None:
         folder = _free_folder(stem)  # another command may have finished meanwhile
     results.save(result, folder / RESULT, overwrite=study.overwrite)
     _present(result, folder)
+    say(f"Wrote {RESULT}, {TABLE} and {PICTURE} to {folder}")
     if isinstance(problem, Application):
         few = min(OUTCOME_SEEDS, result.sizes["seed"])
         found = catalog.outcomes(
             problem, algorithms, rounds=rounds, seeds=few, key=study.key, dtype=study.dtype
         )
-        printing.table(
-            [f"outcome (mean of {few} seeds)" if few > 1 else "outcome", *found.columns],
-            found.itertuples(),
-        )
-    say(f"Wrote {RESULT}, {TABLE} and {PICTURE} to {folder}")
+        printing.table([str(found.index.name), *found.columns], found.itertuples())
 
 
 def report(file: Path, out: Path | None, overwrite: bool) -> None:
@@ -151,7 +148,7 @@ def report(file: Path, out: Path | None, overwrite: bool) -> None:
     crowded = any((beside / name).exists() for name in (TABLE, PICTURE))
     folder = out or (_free_folder(beside / "report") if crowded and not overwrite else beside)
     _check_out(folder, (TABLE, PICTURE), overwrite)
-    say(result.attrs.get("title", file.name))
+    say(f"{result.attrs.get('title', file.name)}\n{result.attrs.get('data_notes', '')}".strip())
     _present(result, folder)
     say(f"Wrote {TABLE} and {PICTURE} to {folder}")
 

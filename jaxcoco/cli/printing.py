@@ -38,7 +38,12 @@ def figure(value: Any) -> str:
 def table(columns: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: int = 1) -> None:
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for i, name in enumerate(columns):
-        grid.add_column(name, justify="left" if i < text_columns else "right", overflow="fold")
+        grid.add_column(
+            name,
+            justify="left" if i < text_columns else "right",
+            overflow="fold",
+            no_wrap=i == 0 and text_columns == 1,
+        )
     for row in rows:
         grid.add_row(*map(figure, row))
     say(grid)
@@ -71,6 +76,7 @@ def summary(frame: pd.DataFrame, hard: bool) -> None:
         if row.get("guarantee_note"):
             reasons.setdefault(row["guarantee_note"], []).append(row["algorithm"])
     wide = pd.DataFrame.from_dict(lines, orient="index").dropna(axis=1, how="all")
+    wide = wide[sorted(wide.columns, key=lambda name: (cost not in name, "bound" in name))]
     table(["algorithm", *wide.columns], wide.itertuples())
     say(f"Totals after {frame['round'].iloc[0]:,} rounds: means over seeds, with 95% intervals.")
     for reason, names in reasons.items():
