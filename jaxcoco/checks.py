@@ -59,12 +59,16 @@ def _is_literal(value: Any) -> bool:
     return isinstance(value, numbers.Real)
 
 
-def arrays(name: str, tree: Tree, dtype: Any = None) -> Tree:
-    """A pytree of NumPy arrays that owns its numbers. Lists of numbers count as arrays."""
+def arrays(name: str, tree: Tree, dtype: Any = None, tuples: bool = False) -> Tree:
+    """A pytree of NumPy arrays that owns its numbers. A list of numbers counts as an array,
+    and with `tuples` so does a tuple.
+    """
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.core.Tracer):
             return leaf
+        if np.ma.is_masked(leaf):
+            raise InputError(f"{name} has masked entries: drop or fill them")
         try:
             array = np.array(leaf)
             if array.dtype == object:
@@ -77,12 +81,14 @@ def arrays(name: str, tree: Tree, dtype: Any = None) -> Tree:
 
     if not jax.tree.leaves(tree):
         raise InputError(f"{name} holds no numbers")
-    return jax.tree.map(convert, tree, is_leaf=_is_literal)
+    return jax.tree.map(
+        convert, tree, is_leaf=lambda v: (tuples or isinstance(v, list)) and _is_literal(v)
+    )
 
 
 def point(name: str, tree: Tree) -> Tree:
     """Finite float64 arrays, in the shape of a decision."""
-    tree = arrays(name, tree, float)
+    tree = arrays(name, tree, float, tuples=True)
     if not is_traced(tree) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
         raise InputError(f"{name} must be finite, since the domain must be bounded")
     return tree

@@ -21,6 +21,10 @@ class Domain(Node):
     def project(self, x: Tree) -> Tree:
         raise NotImplementedError
 
+    def point(self, name: str, x: Tree) -> Tree:
+        """What a user typed as a decision, in arrays."""
+        return checks.point(name, x)
+
     def shaped_like(self, x: Tree) -> "Domain":
         """The same set, with scalar bounds spread over a decision of this shape."""
         return self
@@ -235,13 +239,14 @@ class Product(Domain):
     def project(self, x: Tree) -> Tree:
         return self._map(lambda part, piece: part.project(piece), x)
 
-    def shaped_like(self, x: Tree) -> "Product":
+    def point(self, name: str, x: Tree) -> Tree:
         try:
-            return Product(self._map(lambda part, piece: part.shaped_like(piece), x))
+            return self._map(lambda part, piece: part.point(name, piece), x)
         except ValueError as error:
-            raise InputError(
-                f"the decision does not fit the parts of the Product: {error}"
-            ) from None
+            raise InputError(f"{name} does not fit the parts of the Product: {error}") from None
+
+    def shaped_like(self, x: Tree) -> "Product":
+        return Product(self._map(lambda part, piece: part.shaped_like(piece), x))
 
     def bounds(self) -> tuple[Tree, Tree]:
         return self._map(lambda part: part.bounds()[0]), self._map(lambda part: part.bounds()[1])

@@ -88,13 +88,13 @@ class Problem(Node):
             if not isinstance(leaf, Sweep | jax.Array):
                 checks.arrays("params", leaf)
         if self.start is not None:
-            self._set(start=checks.point("start", self.start))
+            self._set(start=self.domain.point("start", self.start))
             self._set(domain=self.domain.shaped_like(self.start))
             self.require_inside("start", self.start)
         if callable(self.comparator):  # Partial keeps the function out of the pytree's leaves
             self._set(comparator=jax.tree_util.Partial(self.comparator))
         elif self.comparator is not None and self.comparator is not False:
-            self._set(comparator=checks.point("comparator", self.comparator))
+            self._set(comparator=self.domain.point("comparator", self.comparator))
             self.require_inside("comparator", self.comparator)
 
     @property

@@ -17,11 +17,17 @@ def call(fn: Callable, *arguments: Any, params: Tree) -> Any:
     if params is None:
         return fn(*arguments)
     try:
-        inspect.signature(fn).bind(*arguments, params)
+        signature = inspect.signature(fn)
+        slot = signature.parameters[[*signature.bind(*arguments, params).arguments][-1]]
     except TypeError:
         return fn(*arguments)
     except ValueError:  # a built-in without a signature
-        pass
+        return fn(*arguments, params)
+    if slot.default is not slot.empty and slot.default is not None and slot.name != "params":
+        raise InputError(
+            f"would have its default for `{slot.name}` replaced by params: drop the default, or "
+            "put a `*` before it"
+        )
     return fn(*arguments, params)
 
 

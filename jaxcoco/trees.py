@@ -73,6 +73,10 @@ def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(value: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+
+
 def dtype_of(tree: Tree) -> Any:
     return jnp.result_type(*jax.tree.leaves(tree))
 

@@ -78,7 +78,8 @@ def against_cvxpy(name, problem, star):
     program = cp.Problem(
         cp.Minimize(objective / unit), [limit / unit <= 0 for limit in limits] + inside
     )
-    best = program.solve(cp.CLARABEL) * unit
+    options = {"solver": cp.SCS, "eps": 1e-8} if name == "wireless" else {"solver": cp.CLARABEL}
+    best = program.solve(**options) * unit  # Clarabel stalls on wireless's exponential cones
     x.value = star
     return objective.value / best - 1, [float(limit.value) for limit in limits]
 

@@ -109,6 +109,12 @@ def test_another_studys_folder_is_refused_and_left_alone(changes, message):
     assert {path: path.read_bytes() for path in Path("work").iterdir()} == before
 
 
+def test_large_integers_are_told_apart():
+    study(budget(params=20240100), checkpoint="work")
+    with pytest.raises(coco.InputError, match="params"):
+        study(budget(params=20240101), checkpoint="work")
+
+
 def test_a_folder_of_other_files_is_refused():
     Path("notes.txt").write_text("mine")
     with pytest.raises(coco.InputError, match="not this study's"):

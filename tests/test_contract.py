@@ -49,6 +49,7 @@ ALGORITHMS = {
     "sinha-vaze mu": coco.SinhaVaze(mu=two(0.5, 1)),
     "sarkar-sinha": coco.SarkarSinha(),
     "lagrangian": coco.Lagrangian(optax.adam(0.05), optax.sgd(0.1, 0.5), dual_scale=two(1, 2)),
+    "noisy": coco.Lagrangian(optax.noisy_sgd(0.1, key=0), optax.sgd(0.1)),
     "user's own": Penalty(weight=two(1, 3)),
 }
 DOMAIN = coco.Product({"w": coco.Simplex(3), "b": coco.Box(-1, 1)})

@@ -102,6 +102,15 @@ def test_streams_count_rounds_from_one():
     assert_allclose(result["loss"].squeeze(), [11, 33, 66], rtol=1e-6)
 
 
+def test_a_tuple_of_lists_is_columns_and_a_product_takes_a_tuple():
+    assert [leaf.tolist() for leaf in coco.Bootstrap(([1, 2, 3], [4, 5, 6])).data] == [
+        [1, 2, 3],
+        [4, 5, 6],
+    ]
+    domain = coco.Product((coco.Box(0, 1), coco.Box(0, 2)))
+    assert budget(domain=domain, start=(0.5, 2), comparator=None).start == (0.5, 2)
+
+
 def test_a_sampler_that_needs_threefry_works():
     stream = coco.Sampled(lambda key, t: jax.random.poisson(key, 3.0))
     problem = budget(loss=lambda x, z: z + 0 * x, stream=stream, comparator=False)
@@ -115,6 +124,7 @@ def test_a_sampler_that_needs_threefry_works():
         (lambda: coco.Replay({"a": np.zeros(3), "b": np.zeros(4)}), "same number of rows"),
         (lambda: coco.Bootstrap(np.zeros((0, 2))), "at least one"),
         (lambda: coco.Replay(np.array(["a"])), "arrays of numbers"),
+        (lambda: coco.Replay(np.ma.masked_equal([1, -999], -999)), "masked entries"),
         (lambda: coco.Sampled(np.zeros(3)), "use Replay or Bootstrap"),
         (lambda: budget(stream=lambda key, t: 0), "stream must be Sampled"),
     ],

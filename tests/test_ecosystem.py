@@ -145,23 +145,22 @@ def test_gradients_match_finite_differences(build, changes):
 
 
 def test_a_gradient_through_a_captured_value_and_a_kink():
-    def loss(pull):
+    @jax.jit
+    def loss(weight):
+        def f(x, z):
+            return jnp.sum((x - z) ** 2) + weight * jnp.linalg.norm(x)
+
         problem = coco.Problem(
-            lambda x, z: pull * x[0],
-            lambda x, z: jnp.linalg.norm(x) - 1,
-            budget().stream,
-            coco.Box([-2, -2], 2),
-            2,
-            1,
-            2,
+            f, lambda x, z: x[0] - 1, budget().stream, coco.Ball([0, 0], 2), 9, 1, 3
         )
-        return coco.rollout(problem, coco.PrimalDual(), rounds=5).loss
+        return jax.vmap(
+            lambda key: coco.rollout(problem, coco.PrimalDual(), rounds=5, key=key).loss
+        )(jnp.arange(2)).sum()
 
     with jax.enable_x64(True):
-        for pull in (0.3, 0.5):
-            assert_allclose(
-                jax.grad(loss)(pull), (loss(pull + 1e-6) - loss(pull - 1e-6)) / 2e-6, rtol=1e-5
-            )
+        assert_allclose(
+            jax.grad(loss)(0.3), (loss(0.3 + 1e-6) - loss(0.3 - 1e-6)) / 2e-6, rtol=1e-5
+        )
 
 
 def test_the_backward_pass_needs_far_less_than_linear_memory():

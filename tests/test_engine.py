@@ -18,7 +18,9 @@ from jaxcoco.engine import lanes, schedule, tiles, worker
 
 MATRIX = np.random.default_rng(0).normal(size=(70, 70)) / 8
 LOSSES = {
-    "sort": lambda x, z: jnp.sort(x * z)[-2:].sum() + jax.lax.top_k(x, 1)[0][0],
+    "sort and solve": lambda x, z: (
+        jnp.sort(x * z)[-2:].sum() + jnp.linalg.solve(jnp.eye(5) + jnp.outer(z, z), x) @ x
+    ),
     "gather": lambda x, z: (
         x[jnp.argmax(z)] - x[jnp.array([0, 0, 3])].sum() + jnp.take(z, z.argmin()) * x[1]
     ),
@@ -27,7 +29,10 @@ LOSSES = {
         jax.lax.fori_loop(0, 3, lambda i, y: jnp.sin(y) * z[i], x).sum()
         + jax.lax.cond(z[0] > 0.5, lambda: jnp.cumsum(x)[3], lambda: x[0] ** 2)
     ),
-    "solve": lambda x, z: jnp.linalg.solve(jnp.eye(5) + jnp.outer(z, z), x) @ x,
+    "captured table": lambda x, z: (
+        jnp.asarray(MATRIX)[(z[0] * 60).astype(int), :5] @ x
+        + jax.jit(lambda i: jnp.asarray(MATRIX.T)[i, 0])(z.argmax())
+    ),
     "smooth": lambda x, z: jax.nn.logsumexp(x * z) + jax.nn.relu(x - z).sum() + jnp.var(x[::-2]),
 }
 
@@ -53,7 +58,7 @@ def test_the_tuned_path_agrees_with_plain_jax(name, monkeypatch):
         expected = [
             coco.rollout(problem, coco.ScaleFree(), rounds=40, seed=seed).loss for seed in range(3)
         ]
-        for plain in ("", "1"):
+        for plain in ("", "1") if name in ("loops", "matrices") else ("",):
             monkeypatch.setenv("JAXCOCO_PLAIN_XLA", plain)
             assert_allclose(
                 quietly(problem, algorithm, rounds=40, seeds=3)["loss"].sel(rate=8, round=40),

@@ -142,6 +142,18 @@ def with_numpy(x, z):
             "the stream's function.*jnp.asarray",
         ),
         ({"expected_constraint": lambda x: jnp.ones(2)}, "gives 2 values, but constraint gives 1"),
+        (
+            {"loss": lambda x, z, weight=0.1: weight * x, "params": 3.0},
+            "default for `weight` replaced by params",
+        ),
+        (
+            {
+                "loss": lambda x, z: z[0] * z[1] / 1e10 * x,
+                "constraint": lambda x, z: x - 1,
+                "stream": coco.Bootstrap([[60_000, 50_000]]),
+            },
+            "overflows 32 bits",
+        ),
         ({"stream": coco.Replay(np.full(9, 2**40))}, "integers beyond 32 bits"),
     ],
 )

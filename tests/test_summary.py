@@ -43,6 +43,11 @@ def test_statistics_match_scipy(result):
     assert np.isnan(row(table, NAME, "hard_violation")["bound"])
 
 
+def test_a_sweep_named_like_a_column_keeps_its_own(result):
+    table = coco.summarize(result.rename(delta="mean").sel(algorithm="paper"))
+    assert table["mean_sweep"].unique().tolist() == [0.1, 0.01]
+
+
 def test_exponents(result):
     table = coco.summarize(result)
     assert row(table, "paper", "violation")["exponent"] == pytest.approx(1, abs=0.02)

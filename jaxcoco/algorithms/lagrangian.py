@@ -18,6 +18,19 @@ class State(NamedTuple):
     dual: Tree
 
 
+def _plain(tree: Tree) -> Tree:
+    """A noisy optimiser's keys as plain numbers, which can be batched and saved."""
+    return jax.tree.map(lambda a: jax.random.key_data(a) if trees.is_key(a) else a, tree)
+
+
+def _with_keys(tree: Tree, like: Tree) -> Tree:
+    return jax.tree.map(
+        lambda a, b: jax.random.wrap_key_data(a, dtype=b.dtype) if trees.is_key(b) else a,
+        tree,
+        like,
+    )
+
+
 class Lagrangian(Algorithm):
     """Two optax optimisers move at once:
 
@@ -43,13 +56,18 @@ class Lagrangian(Algorithm):
 
     def init(self, x: Tree, context: Context) -> State:
         multiplier = base.zeros(x, context.constraints)
-        return State(x, multiplier, self.primal.init(x), self.dual.init(multiplier))
+        return State(x, multiplier, *_plain((self.primal.init(x), self.dual.init(multiplier))))
 
     def step(self, state: State, feedback: Feedback, context: Context) -> tuple[State, Duals]:
-        move, primal = self.primal.update(
-            feedback.lagrangian_grad(state.multiplier), state.primal, state.x
+        like = (
+            jax.eval_shape(self.primal.init, state.x),
+            jax.eval_shape(self.dual.init, state.multiplier),
         )
-        rise, dual = self.dual.update(-feedback.constraint, state.dual, state.multiplier)
+        primal, dual = _with_keys((state.primal, state.dual), like)
+        move, primal = self.primal.update(
+            feedback.lagrangian_grad(state.multiplier), primal, state.x
+        )
+        rise, dual = self.dual.update(-feedback.constraint, dual, state.multiplier)
         x = context.domain.project(trees.add_scaled(state.x, self.primal_scale, move))
         multiplier = base.clip_inequalities(state.multiplier + self.dual_scale * rise, context)
-        return State(x, multiplier, primal, dual), Duals(multiplier, state.multiplier)
+        return State(x, multiplier, *_plain((primal, dual))), Duals(multiplier, state.multiplier)

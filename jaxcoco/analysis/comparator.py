@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcoco import checks, precision, streams, trees
+from jaxcoco import precision, streams, trees
 from jaxcoco.analysis import solver
 from jaxcoco.analysis.local_solvers import Program, Rows
 from jaxcoco.analysis.oracles import Oracle, draw_rows
@@ -78,7 +78,7 @@ def given_point(problem: Problem) -> np.ndarray | None:
     point = problem.comparator
     if callable(point):
         with blame("comparator", point.func), precision.using(float):
-            point = checks.point("its value", point(trees.cast(problem.params, float)))
+            point = problem.domain.point("its value", point(trees.cast(problem.params, float)))
         problem.require_inside("comparator", point)
     return None if point is None else trees.flatten(point)
 

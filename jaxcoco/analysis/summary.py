@@ -12,6 +12,11 @@ from jaxcoco.analysis.cells import bound_of, by_constraint, cells_of, label_of, 
 from jaxcoco.errors import InputError
 
 METRICS = ("regret", "violation", "hard_violation", "loss")
+# A sweep with one of these names gets "_sweep" added to its column.
+COLUMNS = {
+    "metric", "runs", "left_out", "mean", "q05", "median", "q95", "bound", "exponent", "crossed",
+    "checked_at", "versus", "difference",
+}  # fmt: skip
 NOTHING = (np.nan, np.nan, np.nan)
 
 
@@ -105,7 +110,18 @@ def summarize(
     less that of `baseline` (by default the first), paired by seed. docs/api.md lists the columns.
     """
     confidence = checks.number("confidence", confidence, below=1, sweep=False)
-    cells = list(cells_of(result))
+    cells = [
+        (
+            {
+                f"{name}_sweep"
+                if name.removesuffix("_low").removesuffix("_high") in COLUMNS
+                else name: value
+                for name, value in labels.items()
+            },
+            cell,
+        )
+        for labels, cell in cells_of(result)
+    ]
     names = list(dict.fromkeys(labels["algorithm"] for labels, _ in cells))
     if baseline is not None and baseline not in names:
         raise InputError(f"baseline must be one of {names}, not {baseline!r}")

@@ -205,7 +205,7 @@ def _is_clock(label: Hashable, series: pd.Series) -> bool:
 
 
 def _is_bookkeeping(label: Hashable, series: pd.Series, calendar: bool) -> bool:
-    """Whether a column numbers or dates the rows. An hour of the day can be a feature, but no price."""
+    """Whether a column numbers or dates the rows. An hour can be a feature, but no price."""
     if series.dtype.kind not in "iuf":
         return False
     words, whole = set(words_of(label)), bool((series.dropna() % 1 == 0).all())

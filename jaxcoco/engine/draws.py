@@ -98,12 +98,14 @@ def on_key_data(primitive: str, params: dict) -> Callable | None:
     return rules.get(primitive)
 
 
-def root_of(key: Any) -> np.ndarray:
+def root_of(key: Any) -> Any:
     """The two words that a study's `key`, a whole number or a JAX key, stands for."""
-    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if isinstance(key, jax.Array) and trees.is_key(key):
         key = jax.random.key_data(key)
     if np.shape(key) == (2,) and getattr(key, "dtype", None) == U32:
         return key if trees.is_traced(key) else np.asarray(key)
+    if trees.is_traced(key):
+        return jnp.stack([U32(0), key.astype(U32)])
     number = checks.count("key", key, least=0)
     if number >= 2**64:
         raise InputError(f"key must be below 2**64, not {number}")

@@ -15,7 +15,7 @@ import jax
 import jax.extend.core as core
 import numpy as np
 
-from jaxcoco.trees import Tree
+from jaxcoco.trees import Tree, is_key
 
 
 def digest(*parts: Any) -> str:
@@ -45,7 +45,7 @@ def _chunks(value: Any) -> Iterator[Any]:
         yield from _chunks(sorted(value.items()))
     elif isinstance(value, jax.core.Tracer):  # captured under the user's own jit: like nothing else
         yield uuid.uuid4().hex
-    elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    elif isinstance(value, jax.Array) and is_key(value):
         yield from _chunks(jax.random.key_data(value))
     elif hasattr(value, "__array__") and not isinstance(value, type):
         array = np.ascontiguousarray(value)

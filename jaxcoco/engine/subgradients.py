@@ -27,8 +27,8 @@ def is_whole(feedback: Feedback) -> jax.Array:
     return trees.all_finite((feedback.loss_grad, feedback.constraint_grad))
 
 
-def repair(problem: Problem, x: Tree, z: Tree, feedback: Feedback) -> Feedback:
-    """Replace each gradient that is not finite by a subgradient taken a hair away.
+def _nearby(problem: Problem, x: Tree, z: Tree, t: Any) -> Feedback:
+    """Feedback from a hair away from x.
 
     The mean over two opposite sides is used if it exists, which is 0 for a norm at its kink.
     Otherwise, as at a square root on the boundary, the point is a hair inside the domain.
@@ -47,24 +47,37 @@ def repair(problem: Problem, x: Tree, z: Tree, feedback: Feedback) -> Feedback:
         jax.tree.map(lambda a, b: a + hair * size**0.5 / D * (b - a), x, inner),
     )
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *points)
-    near = jax.vmap(lambda point: observe(problem, point, z, feedback.t))(stacked)
+    near = jax.vmap(lambda point: observe(problem, point, z, t))(stacked)
 
-    def choose(own: Tree, nearby: Tree) -> Tree:
-        mean = jax.tree.map(lambda leaf: (leaf[0] + leaf[1]) / 2, nearby)
-        inside = jax.tree.map(lambda leaf: leaf[2], nearby)
-        return trees.select(
-            trees.all_finite(own), own, trees.select(trees.all_finite(mean), mean, inside)
-        )
+    sides = jax.tree.map(lambda leaf: (leaf[0] + leaf[1]) / 2, near)
+    return _where_whole(sides, jax.tree.map(lambda leaf: leaf[2], near))
 
-    return feedback._replace(
-        loss_grad=choose(feedback.loss_grad, near.loss_grad),
-        constraint_grad=jax.vmap(choose, (0, 1))(feedback.constraint_grad, near.constraint_grad),
+
+def _where_whole(first: Feedback, second: Feedback) -> Feedback:
+    """`first`, with the gradient of `second` for each function whose own is not finite."""
+
+    def choose(own: Tree, other: Tree) -> Tree:
+        return trees.select(trees.all_finite(own), own, other)
+
+    return first._replace(
+        loss_grad=choose(first.loss_grad, second.loss_grad),
+        constraint_grad=jax.vmap(choose)(first.constraint_grad, second.constraint_grad),
     )
+
+
+def repair(problem: Problem, x: Tree, z: Tree, feedback: Feedback) -> Feedback:
+    """Replace each gradient that is not finite by a subgradient taken a hair away."""
+    return _where_whole(feedback, _nearby(problem, x, z, feedback.t))
 
 
 def observe_safely(problem: Problem, x: Tree, z: Tree, t: Any) -> Feedback:
-    """`observe`, repaired where needed. Outside a `vmap` only such rounds pay for it."""
-    feedback = observe(problem, x, z, t)
-    return jax.lax.cond(
-        is_whole(feedback), lambda: feedback, lambda: repair(problem, x, z, feedback)
-    )
+    """`observe`, repaired where needed, with no NaN left in a backward pass through it."""
+    frozen = jax.lax.stop_gradient(observe(problem, x, z, t))
+
+    def repaired() -> Feedback:
+        near = _nearby(problem, x, z, t)
+        values = jax.lax.stop_gradient(_where_whole(frozen, near))
+        slopes = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf - jax.lax.stop_gradient(leaf)), near)
+        return jax.tree.map(jnp.add, values, slopes)
+
+    return jax.lax.cond(is_whole(frozen), lambda: observe(problem, x, z, t), repaired)

@@ -207,6 +207,8 @@ def _trace_algorithm(algorithm: Any, x: Tree, context: Context) -> str:
             state = algorithm.init(x, context)
             if shapes_of(getattr(state, "x", None)) != shapes_of(x):
                 raise InputError("must return a state whose attribute `x` is the decision")
+            if any(map(trees.is_key, jax.tree.leaves(state))):
+                raise InputError("must keep a random key as jax.random.key_data(key)")
         with blame(f"{type(algorithm).__name__}.step", algorithm.step):
             after, duals = algorithm.step(state, feedback, context)
             if shapes_of(after) != shapes_of(state):

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxcoco.engine.fingerprint import equations
@@ -65,18 +63,18 @@ def one_kernel(fn: Callable, *arguments: Tree) -> tuple[Tree, Any]:
     and must reach the program's output.
     """
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
-    operands = [*map(jnp.asarray, traced.consts), *jax.tree.leaves(arguments)]
+    # Constants stay inside: as operands they would be copied in, which also leaves those unused.
+    operands = jax.tree.leaves(arguments)
 
     def run(*operands: jax.Array) -> tuple:
-        split = len(traced.consts)
-        results = jax.core.eval_jaxpr(traced.jaxpr, operands[:split], *operands[split:])
+        results = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *operands)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     def run_and_touch(*operands: jax.Array) -> tuple:
         return run(*operands), sum(a[(0,) * a.ndim].astype("float32") for a in operands)
 
     fusible = all(eqn.primitive.name in FUSIBLE for eqn in equations(traced.jaxpr))
-    if not fusible or not all(a.size and isinstance(a.dtype, np.dtype) for a in operands):
+    if not fusible or not all(a.size for a in operands):
         return run(*operands), None
     marked = jax.jit(run_and_touch)(*operands)
     return set_xla_metadata(marked, xla_cpu_small_call="true", inlineable="false")

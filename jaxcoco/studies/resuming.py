@@ -32,7 +32,10 @@ def _settings(request: Request, keep_decisions: bool) -> dict[str, Any]:
             [name, values.tolist()] for name, values in request.axes(*request.algorithms).items()
         ],
         "data, params, start or domain": digest(
-            [np.asarray(leaf).astype(request.dtype) for leaf in arrays]
+            [
+                a.astype(request.dtype if a.dtype.kind == "f" else np.int64)
+                for a in map(np.asarray, arrays)
+            ]
         ),
         "constants": [getattr(problem, name) for name in CONSTANTS],
         "setting": problem.setting,
