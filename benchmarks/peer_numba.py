@@ -3,6 +3,8 @@
 It draws with the package's Philox, which is quicker here than Numba's own generator.
 """
 
+import functools
+
 import numba
 import numpy as np
 from workloads import KNAPSACK, PORTFOLIO
@@ -27,6 +29,7 @@ def pick(key, seed, t, rows):
     return np.int64((high * U(rows) + (low * U(rows) >> HALF)) >> HALF)
 
 
+@functools.cache
 def kernel(kind, real):
     zero, one, two, ln2 = real(0), real(1), real(2), real(np.log(2))
 

@@ -204,7 +204,7 @@ def test_without_a_comparator_the_rest_is_kept(monkeypatch):
     ):
         result = coco.simulate(problem, coco.ScaleFree(), rounds=50)
     assert result["regret"].isnull().all(["seed", "round"]).values.tolist() == [False, True]
-    assert np.isfinite(result[["loss", "violation"]].to_array()).all()
+    assert np.isfinite(result[["loss", "violation"]].to_dataarray()).all()
 
     monkeypatch.setattr(
         solver, "minimize", lambda program, start: solver.Solution(start, "failed", np.inf)

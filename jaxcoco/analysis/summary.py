@@ -90,6 +90,11 @@ def _crossing_columns(cell: xr.Dataset, confidence: float) -> dict[str, Any]:
     }
 
 
+def _as_columns(labels: dict[str, Any]) -> dict[str, Any]:
+    clash = {name for name in labels if name.removesuffix("_low").removesuffix("_high") in COLUMNS}
+    return {name + "_sweep" * (name in clash): value for name, value in labels.items()}
+
+
 def _partner(
     labels: dict[str, Any], cells: list, baseline: str
 ) -> tuple[dict[str, Any], xr.Dataset] | None:
@@ -110,18 +115,7 @@ def summarize(
     less that of `baseline` (by default the first), paired by seed. docs/api.md lists the columns.
     """
     confidence = checks.number("confidence", confidence, below=1, sweep=False)
-    cells = [
-        (
-            {
-                f"{name}_sweep"
-                if name.removesuffix("_low").removesuffix("_high") in COLUMNS
-                else name: value
-                for name, value in labels.items()
-            },
-            cell,
-        )
-        for labels, cell in cells_of(result)
-    ]
+    cells = [(_as_columns(labels), cell) for labels, cell in cells_of(result)]
     names = list(dict.fromkeys(labels["algorithm"] for labels, _ in cells))
     if baseline is not None and baseline not in names:
         raise InputError(f"baseline must be one of {names}, not {baseline!r}")

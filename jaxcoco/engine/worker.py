@@ -89,7 +89,7 @@ def flat_kernel(
 
 def _compile(program: Program, tile: Tile, careful: bool, device: Any) -> Kernel:
     fn, names, shapes = flat_kernel(program, tile, careful, device)
-    place = jax.sharding.SingleDeviceSharding(device)
+    place = jax.device_put(0, device).sharding
     lowered = jax.jit(fn).lower(*(shape.update(sharding=place) for shape in shapes))
     return Kernel(lowered.compile(xla.options(device, one_run=tile.cells * tile.seeds == 1)), names)
 

@@ -44,7 +44,7 @@ def options(device: Any, one_run: bool = False) -> dict[str, Any]:
 @functools.cache
 def _accepted(name: str, value: Any, device: Any) -> bool:
     try:
-        jax.jit(lambda: 0, out_shardings=jax.sharding.SingleDeviceSharding(device)).lower().compile(
+        jax.jit(lambda: 0, out_shardings=jax.device_put(0, device).sharding).lower().compile(
             {name: value}
         )
     except jax.errors.JaxRuntimeError:
