@@ -1,6 +1,6 @@
 """Numba: prange over seeds, fast-math, the draws and the schedule shared between δ values.
 
-It draws with the package's Philox, which is quicker here than Numba's own generator.
+It draws with the package's Philox, so it sees the same numbers.
 """
 
 import functools

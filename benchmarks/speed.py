@@ -112,18 +112,15 @@ def rates(chosen, dtype, repeats):
     table([dtype, "simulate, M rounds/s", *(f"÷ {name}" for name in list(PEERS)[1:])], rows)
 
 
-def child(*arguments, cores=None):
-    command = [sys.executable, __file__, "--child", json.dumps(arguments)]
-    pin = cores and functools.partial(
-        os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cores]
-    )
-    return json.loads(
-        subprocess.run(command, preexec_fn=pin, stdout=subprocess.PIPE, check=True).stdout
-    )
+def child(name, dtype, changes, repeats, cores=None):
+    arguments = json.dumps([name, dtype, changes, repeats, cores])
+    return json.loads(subprocess.check_output([sys.executable, __file__, "--child", arguments]))
 
 
-def measure_alone(name, dtype, changes, repeats):
+def measure_alone(name, dtype, changes, repeats, cores):
     """In a fresh process: the first call's time, a warm call's, and the peak memory in MB."""
+    if cores:  # before JAX starts its threads
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     call = PEERS[name](affordable(workloads()[0]._replace(**changes), name), dtype)
     first, warm = seconds(call), min(seconds(call) for _ in range(repeats))
     status = Path("/proc/self/status")  # getrusage would report the parent's peak on Linux
