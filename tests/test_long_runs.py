@@ -1,5 +1,6 @@
 """Accuracy and memory over millions of rounds."""
 
+import gc
 import tracemalloc
 
 import jax
@@ -78,6 +79,7 @@ def test_memory_follows_the_record_and_not_the_horizon():
         assert result.nbytes < 50_000
         used = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
+        gc.collect()
         return used + sum(array.nbytes for array in jax.live_arrays())
 
     peak(100)

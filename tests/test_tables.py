@@ -384,5 +384,5 @@ def test_parquet(read):
 def test_a_missing_extra_is_named(read, monkeypatch, content):
     for module in ("openpyxl", "pyarrow.parquet"):
         monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=r"jaxcoco\[tables\]"):
+    with pytest.raises(InputError, match=r"pip install openpyxl pyarrow"):
         read(content)

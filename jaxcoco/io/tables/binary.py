@@ -22,7 +22,7 @@ def _reading(kind: str, module: str) -> Iterator[Any]:
     try:
         library = importlib.import_module(module)
     except ImportError as error:
-        raise InputError(f"{kind} files need an extra: pip install 'jaxcoco[tables]'") from error
+        raise InputError(f"{kind} files need an extra: pip install openpyxl pyarrow") from error
     try:
         yield library
     except (InputError, MemoryError):
