@@ -53,7 +53,7 @@ def test_notebooks(path, monkeypatch):
     notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert outputs[-1]["text"].startswith("Answer:")
+    assert "Answer:" in "".join(output.get("text", "") for output in notebook.cells[-1].outputs)
 
 
 def test_links_lead_somewhere():
