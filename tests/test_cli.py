@@ -122,6 +122,17 @@ def test_a_mistake_gets_one_line(arguments, message, capsys):
     assert not Path("results").exists()
 
 
+def test_ctrl_c_stops_the_command_even_inside_a_finaliser():
+    Path("slow.py").write_text(
+        "import signal\nclass Doomed:\n    def __del__(self): signal.raise_signal(2)\nDoomed()\n"
+    )
+    script = "import signal; signal.signal(2, signal.default_int_handler); import jaxcoco.cli as c"
+    command = [sys.executable, "-c", f"{script}; c.main(['run', 'slow.py'])"]
+    finished = subprocess.run(command, capture_output=True, text=True)
+    assert finished.returncode == 130
+    assert "interrupted" in finished.stderr
+
+
 def test_list_names_everything(capsys):
     assert main(["list"]) == 0
     assert {*coco.catalog.PROBLEMS, "scale-free", "sinha-vaze"} <= set(

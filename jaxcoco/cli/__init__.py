@@ -1,7 +1,9 @@
 """The command line. Heavy imports wait until a command runs, so that --help answers at once."""
 
 import os
+import signal
 import sys
+import threading
 from pathlib import Path
 from typing import Annotated
 
@@ -75,16 +77,28 @@ def report(file: Path, /, *, out: Path | None = None, overwrite: bool = False) -
     commands.report(file, out, overwrite)
 
 
+def _stop(*_: object) -> None:
+    """Leave at once, which is safe since files are written atomically.
+
+    A KeyboardInterrupt can be lost in a garbage-collection callback, and a normal exit would wait
+    for any thread that is compiling.
+    """
+    cursor = b"\x1b[?25h\n" * os.isatty(2)  # the progress bar hides it
+    os.write(2, cursor + b"jaxcoco: interrupted; unfinished runs resume if they had --checkpoint\n")
+    os._exit(130)
+
+
 def main(arguments: list[str] | None = None) -> int:
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    interruptible = on_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if interruptible:
+        signal.signal(signal.SIGINT, _stop)
     try:
         return app(arguments, print_error=False, exit_on_error=False) or 0
     except (InputError, CycloptsError, OSError) as error:
         hint = " A table goes after --data." * isinstance(error, UnusedCliTokensError)
         print(f"jaxcoco: {' '.join(str(error).split())}{hint}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        print(
-            "jaxcoco: interrupted; unfinished runs resume if they had --checkpoint", file=sys.stderr
-        )
-        sys.stdout.flush()
-        os._exit(130)  # a normal exit would wait for any thread that is compiling
+    finally:
+        if interruptible:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
