@@ -1,7 +1,6 @@
 """Choosing an algorithm's numbers for a budget of violation."""
 
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from jaxcoco.analysis.summary import summarize
 from jaxcoco.engine import draws, tracing
 from jaxcoco.errors import CocoWarning, InputError
 from jaxcoco.problem import Problem
+from jaxcoco.studies.request import by_name
 from jaxcoco.study import simulate
 
 
@@ -48,9 +48,7 @@ def tune(
     tracing.check_rounds(problem, rounds)
     tracing.refuse_sweeps("the params of tune", "simulate", problem.params)
     budget, metric = checks.point("budget", budget), "hard_violation" if hard else "violation"
-    named = (
-        dict(algorithm) if isinstance(algorithm, Mapping) else {type(algorithm).__name__: algorithm}
-    )
+    named = by_name(algorithm)
     folder = options.pop("checkpoint", None)
 
     def run(algorithm: Any, key: Any, stage: str) -> xr.Dataset:

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -16,8 +15,9 @@ from jaxcoco.engine import draws, tracing
 from jaxcoco.errors import CocoWarning, InputError
 from jaxcoco.problem import Problem
 from jaxcoco.streams import Bootstrap, Replay, Stream
+from jaxcoco.studies.request import by_name
 from jaxcoco.study import simulate
-from jaxcoco.trees import Tree, static
+from jaxcoco.trees import Tree, flatten, static
 
 PATH_NUMBERS = 2**26  # decisions kept of one run; a longer one is thinned evenly
 
@@ -62,10 +62,10 @@ def outcomes(
     if not isinstance(problem, Application):
         raise InputError("outcomes are for the applications of the catalogue, such as portfolio()")
     rounds, guide = checks.count("rounds", rounds), problem.guide
-    size = sum(np.size(leaf) for leaf in jax.tree.leaves(problem.first_decision))
+    size = flatten(problem.first_decision).size
     stride = -(-rounds * (size + 20) // PATH_NUMBERS)
     record = np.arange(rounds, 0, -stride)[::-1]
-    named = algorithm if isinstance(algorithm, dict) else {type(algorithm).__name__: algorithm}
+    named = by_name(algorithm)
     policies: dict[str, Any] = {}
     with warnings.catch_warnings(action="ignore", category=CocoWarning):
         for name, each in named.items():
@@ -82,9 +82,7 @@ def outcomes(
             )
             policies |= {label_of(cell): part["decision"].values for cell, part in cells_of(result)}
     policies["best fixed decision"] = result["comparator"].values
-    policies[guide.naive_name] = np.concatenate(
-        [np.ravel(leaf) for leaf in jax.tree.leaves(guide.naive)]
-    )
+    policies[guide.naive_name] = flatten(guide.naive)
 
     traits, found = tracing.traits_of(problem), []
     for seed in range(seeds):

@@ -53,6 +53,13 @@ class Request(NamedTuple):
             )
 
 
+def by_name(algorithm: Any) -> dict[str, Any]:
+    """A dict of algorithms as it is, and a single one under the name of its class."""
+    if isinstance(algorithm, Mapping):
+        return dict(algorithm)
+    return {type(algorithm).__name__: algorithm}
+
+
 def default_record(rounds: int) -> np.ndarray:
     """About 100 log-spaced rounds. A longer horizon's are among a shorter one's, for extending."""
     for per_decade in (64, 32, 16):
@@ -107,9 +114,7 @@ def checked(
     bars.check(progress)
     executors.check(executor)
     rounds = tracing.check_rounds(problem, rounds)
-    algorithms = (
-        dict(algorithm) if isinstance(algorithm, Mapping) else {type(algorithm).__name__: algorithm}
-    )
+    algorithms = by_name(algorithm)
     if not algorithms or not all(isinstance(name, str) for name in algorithms):
         raise InputError(
             'several algorithms go in a dict with a name for each, such as {"paper": PrimalDual()}'
