@@ -103,6 +103,16 @@ def _spread(value: Tree, x: Tree) -> Tree:
         raise InputError(f"the domain's shape {shapes[0]} does not fit {shapes[1]}") from None
 
 
+@jax.custom_jvp
+def _clip(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """`jnp.clip` in a fifth of the instructions, since no bound is NaN."""
+    x = jnp.where(x < lower, lower, x)
+    return jnp.where(x > upper, upper, x)
+
+
+_clip.defjvp(lambda values, tangents: jax.jvp(jnp.clip, values, tangents))
+
+
 def _detail(tree: Tree) -> tuple[int, ...]:
     """Orders two bounds, so that the coarser is spread over the finer."""
     leaves = jax.tree.leaves(tree)
@@ -198,7 +208,7 @@ class Box(Domain):
 
     def project(self, x: Tree) -> Tree:
         x = _floating(x)
-        return jax.tree.map(jnp.clip, x, _spread(self.lower, x), _spread(self.upper, x))
+        return jax.tree.map(_clip, x, _spread(self.lower, x), _spread(self.upper, x))
 
     def factor_norms(self, v: Tree) -> Tree:
         return jax.tree.map(jnp.abs, v)

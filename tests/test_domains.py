@@ -33,6 +33,13 @@ def test_awkward_projections_in_float32(domain, point, expected, form):
     )
 
 
+def test_a_box_clips_as_jax_does_in_value_and_slope():
+    x = jnp.array([-jnp.inf, -2, -1, 0.5, 1, 3, jnp.inf, jnp.nan])
+    found = jax.jvp(coco.Box(-np.ones(8), 1).project, (x,), (jnp.ones(8),))
+    assert_allclose(found, jax.jvp(lambda x: jnp.clip(x, -1, 1), (x,), (jnp.ones(8),)))
+    assert_allclose(coco.Box(-np.ones(8), 1).project(x), np.clip(x, -1, 1))
+
+
 class Wedge(coco.Box):
     """A box in name only: the diagonal of the unit square."""
 
