@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcoco._common import compiling
 from jaxcoco._common.fingerprint import codes_in
 
 MOST_REMEMBERED = 2**29
@@ -78,7 +79,7 @@ def recall(key: Hashable, make: Callable[[], Any], about: Any, size: int = ANSWE
     return cache.get(key, make, weigh)
 
 
-def remembered_jit(fn: Callable) -> Callable:
+def remembered_jit(fn: Callable, options: Callable[[list], dict] = lambda leaves: {}) -> Callable:
     """`jax.jit`, with the compiled code kept in `cache`. Keywords and a `Code` are static."""
 
     def call(*arguments: Any, **fixed: Hashable) -> Any:
@@ -87,18 +88,23 @@ def remembered_jit(fn: Callable) -> Callable:
 
     def look_up(*arguments: Any, **fixed: Hashable) -> tuple[Callable, list]:
         leaves, structure = jax.tree.flatten(arguments)
+        chosen = options(leaves)
 
         def make() -> Callable:
-            return jax.jit(
-                functools.wraps(fn)(lambda *a: fn(*jax.tree.unflatten(structure, a), **fixed))
-            )
+            flat = functools.wraps(fn)(lambda *a: fn(*jax.tree.unflatten(structure, a), **fixed))
+            return jax.jit(flat, compiler_options=chosen)
 
         shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        key: tuple = fn, structure, shapes, *fixed.items()
+        key: tuple = fn, structure, shapes, bool(chosen), *fixed.items()
         return recall(key, make, arguments, FUNCTION), leaves
 
     call.look_up = look_up  # type: ignore[attr-defined]
     return call
+
+
+def quick_jit(fn: Callable) -> Callable:
+    """`remembered_jit` for a function that takes longer to compile than to run."""
+    return remembered_jit(fn, compiling.soon)
 
 
 def of_first(remembered: Any, first: np.ndarray, *rest: Any, **fixed: Hashable) -> Callable:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcoco import paths
 from jaxcoco._common import precision, trees
-from jaxcoco._common.memory import of_first, remembered_jit
+from jaxcoco._common.memory import of_first, quick_jit
 from jaxcoco._common.trees import Tree
 from jaxcoco.comparator.local_solvers import Program, Tangents
 from jaxcoco.inspection.tracing import widened
@@ -38,7 +38,7 @@ QUESTIONS: dict[str, tuple[Callable, str]] = {
 }
 
 
-@remembered_jit
+@quick_jit
 def _ask(flat: jax.Array, problem: Model, data: Tree, *, question: str) -> jax.Array:
     """A row for each value, with its gradient after it."""
     x = trees.unflatten(flat, problem.start)
@@ -53,24 +53,24 @@ def _ask(flat: jax.Array, problem: Model, data: Tree, *, question: str) -> jax.A
     return jnp.concatenate([feedback.constraint[:, None], *rows], axis=1)
 
 
-@remembered_jit
+@quick_jit
 def _by_row(model: Model, flat: jax.Array, data: Tree, *, which: str) -> jax.Array:
     return _each(model, which, trees.unflatten(flat, model.start), data)
 
 
-@remembered_jit
+@quick_jit
 def _project(flat: jax.Array, model: Model) -> jax.Array:
     x = model.project(trees.unflatten(flat, model.start))
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])
 
 
-@remembered_jit
+@quick_jit
 def _flat_nearby(model: Model, flat: jax.Array) -> jax.Array:
     points = points_nearby(model, trees.unflatten(flat, model.start))
     return jnp.concatenate([leaf.reshape(3, -1) for leaf in jax.tree.leaves(points)], axis=1)
 
 
-@remembered_jit
+@quick_jit
 def _draw(model: Model, root: Any, seeds: Any, ts: Any, played: Any, states: Tree) -> Tree:
     def one(seed: jax.Array, t: jax.Array, flat: jax.Array | None, state: Tree) -> Tree:
         x = model.start if flat is None else trees.unflatten(flat, model.start)
@@ -80,8 +80,8 @@ def _draw(model: Model, root: Any, seeds: Any, ts: Any, played: Any, states: Tre
     return jax.vmap(one)(seeds, ts, played, states)
 
 
-_states_of_run = remembered_jit(paths.states_before)
-_typical_states = remembered_jit(paths.typical_states)
+_states_of_run = quick_jit(paths.states_before)
+_typical_states = quick_jit(paths.typical_states)
 
 
 def draw_rows(model: Model, root: Any, seeds: Any, ts: Any, played: Any = None) -> Tree:

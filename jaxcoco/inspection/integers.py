@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcoco import draws, streams
 from jaxcoco._common import jaxprs, precision, trees
-from jaxcoco._common.memory import remembered_jit
+from jaxcoco._common.memory import quick_jit
 from jaxcoco._common.trees import Tree
 from jaxcoco.errors import InputError
 from jaxcoco.inspection import probes, tracing
@@ -77,7 +77,7 @@ def _overflows(fn: Callable, argument: Tree) -> jax.Array:
     return jnp.stack(seen).any()
 
 
-@remembered_jit
+@quick_jit
 def _wraps(model: Model, ts: jax.Array, data: Tree) -> jax.Array:
     def values(t: jax.Array) -> tuple:
         root, x = np.zeros(2, np.uint32), model.start

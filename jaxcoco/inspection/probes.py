@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcoco import draws, paths, streams
 from jaxcoco._common import trees
-from jaxcoco._common.memory import remembered_jit
+from jaxcoco._common.memory import quick_jit
 from jaxcoco._common.trees import Tree
 from jaxcoco.inspection.tracing import bare
 from jaxcoco.model import Model
@@ -68,7 +68,7 @@ def examine(model: Model) -> Findings:
     return found
 
 
-@remembered_jit
+@quick_jit
 def _probe(model: Model, ts: jax.Array, inward: jax.Array, *, horizon: int | None) -> Findings:
     problem, states = trees.unchecked(model, stream=streams.in_order(model.stream)), None
     if horizon and problem.has_state:

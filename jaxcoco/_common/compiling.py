@@ -1,0 +1,44 @@
+"""Options for XLA's CPU compiler. They are unstable, and JAXCOCO_PLAIN_XLA=1 turns them off."""
+
+import functools
+import os
+import threading
+from typing import Any
+
+import jax
+
+from jaxcoco._common import trees
+
+# For code that runs only a few times: a third of the time to compile, and about as fast.
+SOON = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+}
+HASTY = SOON | {"xla_backend_optimization_level": 0}
+_trying = threading.Lock()  # else one thread reads from JAX's disk cache what another is writing
+
+
+def accepted(wanted: dict[str, Any], device: Any) -> dict[str, Any]:
+    """Those of the options that this device and this release of XLA take."""
+    if device.platform != "cpu" or os.environ.get("JAXCOCO_PLAIN_XLA"):
+        return {}
+    with _trying:
+        return {name: value for name, value in wanted.items() if _takes(name, value, device)}
+
+
+def soon(arguments: list) -> dict[str, Any]:
+    """`SOON`, unless the call is inside another that is being traced, which takes no options."""
+    inside = trees.is_traced((arguments, jax.device_put(False)))
+    return {} if inside else accepted(SOON, jax.local_devices()[0])
+
+
+@functools.cache
+def _takes(name: str, value: Any, device: Any) -> bool:
+    try:
+        place = jax.sharding.make_single_device_sharding(device)
+        jax.jit(lambda: 0, out_shardings=place).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
