@@ -40,7 +40,7 @@ def philox(key: tuple, counter: tuple) -> tuple:
     return c0, c1, c2, c3
 
 
-def _in_one_pass(words: tuple) -> tuple:
+def in_one_pass(words: tuple) -> tuple:
     """The same words. XLA on a CPU repeats the hash for each, unless one reduction yields all."""
     if len(words) == 1:
         return words
@@ -55,7 +55,7 @@ def random_bits(key: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array
 
     def words(purpose: Any) -> jax.Array:
         four = philox((key[0], key[1]), (key[2], key[3], index, purpose))
-        return jnp.concatenate(_in_one_pass(four[: max(size, 1)]))[:size].reshape(shape)
+        return jnp.concatenate(in_one_pass(four[: max(size, 1)]))[:size].reshape(shape)
 
     if width == 64:
         return words(BITS).astype(dtype) << 32 | words(LOW_BITS).astype(dtype)

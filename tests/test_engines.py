@@ -136,6 +136,14 @@ OPERATIONS = [
     lambda a, b: jnp.pad(a.T[::2], 1) @ jnp.concatenate([b, b])[:5],
     lambda a, b: jnp.stack(jnp.split(a * b, 2, axis=1))[::-1].reshape(-1),
     lambda a, b: jax.lax.while_loop(lambda y: y.sum() < 20, lambda y: y + b**2 + 0.1, a),
+    lambda a, b: jax.vmap(lambda row: jax.lax.while_loop(lambda y: y[0] < 3, jnp.exp, row))(
+        a[:, :3] / 9  # square, so that a flag on the wrong axis would fit
+    ),
+    lambda a, b: jnp.tile(a, (9, 2)).sum(0) + jnp.tile(a, (2, 7)).T.sum(0).sum(),
+    lambda a, b: jnp.tile(a, (1, 50))[None].sum((0, 2)) + jnp.tile(b, 5)[None].sum(1),
+    lambda a, b: (jnp.tile(a, (29, 1)) + np.arange(87)[:, None] % 50).min(0) + b[None].max(1),
+    lambda a, b: np.linspace(0, 1, 90) @ jnp.tile(a, (30, 2)),
+    lambda a, b: a[b.argsort()[:2] % 3] + jnp.asarray(MATRIX)[b.argmax().astype("int8"), :4],
     lambda a, b: jax.lax.cond(b[0] > 0, lambda: (a * b, 1.0), lambda: (a + 1, b[1]))[0],
     lambda a, b: jax.lax.cond(a[0, 0] > 9, jnp.log, jnp.sin, a * b),  # no lane takes it
     lambda a, b: jax.random.uniform(
@@ -190,6 +198,23 @@ def test_threefry_gives_jaxs_own_bits():
 
     seeds = np.arange(100, dtype="uint32")
     assert_array_equal(over_seeds(bits, seeds), jax.vmap(bits)(seeds))
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        lambda key: jax.random.gamma(key, jnp.array([[0.3, 1], [2, 40]])),
+        lambda key: jax.random.loggamma(key, 0.5),
+        lambda key: jax.random.poisson(key, jnp.array([0, 3, 30.0])),
+    ],
+)
+def test_a_sampler_whose_loop_is_opened_gives_jaxs_own_draws(sampler):
+    def draw(seed):
+        return sampler(jax.random.fold_in(jax.random.key(3), seed))
+
+    seeds = np.arange(100, dtype="uint32")
+    expected = jax.jit(jax.vmap(draw, out_axes=-1))(seeds)
+    assert_allclose(over_seeds(draw, seeds), expected.ravel(), rtol=1e-5, atol=1e-6)
 
 
 def chosen(**options):

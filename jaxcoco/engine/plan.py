@@ -98,7 +98,7 @@ def is_long(job: Job) -> bool:
     return decision_size(job) > LONG_DECISION or job.model.data_size > LONG_DATA
 
 
-def _has_table(job: Job) -> bool:
+def has_table(job: Job) -> bool:
     return any(leaf.ndim > 2 for leaf in jax.tree.leaves(job.model.stream))
 
 
@@ -111,7 +111,7 @@ def runs_first(job: Job, seeds: int) -> bool:
     _, *shape = max(jax.tree.leaves(job.model.start), key=np.size).shape
     long_rows = next((size for size in shape[::-1] if size > 1), 1) > WIDE // 2
     few, longer = seeds <= WIDE // 4, long_rows and decision_size(job) > 4 * LONG_DECISION
-    wide_table = _has_table(job) and (long_rows or job.model.data_size > LONG_DATA)
+    wide_table = has_table(job) and (long_rows or job.model.data_size > LONG_DATA)
     return is_long(job) and (wide_table or few or longer)
 
 
@@ -126,7 +126,7 @@ def draws_ahead(job: Job) -> bool:
     or transpose a table's rows in each use. A sampler's loop lasts as long as its slowest draw, so
     it is better given one round.
     """
-    in_place = runs_first(job, WIDE) if _has_table(job) else is_long(job) and cell_count(job) == 1
+    in_place = runs_first(job, WIDE) if has_table(job) else is_long(job) and cell_count(job) == 1
     return can_draw_ahead(job) and not (in_place or job.model.rejects)
 
 

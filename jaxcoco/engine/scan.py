@@ -4,7 +4,9 @@ A block of rounds has a fixed length, so an accelerator plays it without waiting
 Rounds of a block that are not due are played too, and dropped.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +39,26 @@ def _unpacked(packed: dict[str, jax.Array], like: Tree) -> Tree:
     return jax.tree.map(cut, like)
 
 
+def _over_tile(swept: Any, cells: int, fn: Callable, *in_axes: int | None) -> Callable:
+    """`fn(job, seed, ...)` for each run, with the axes (cell, seed) last."""
+    over_seeds = jax.vmap(fn, (None, 0, *in_axes), -1)
+    cell_axes = swept, None, *(axis and -2 for axis in in_axes)
+    return jax.vmap(over_seeds, cell_axes, -2, axis_size=cells)
+
+
+def play_opening(job: Job, seeds: jax.Array, first: Run, *rounds: jax.Array) -> tuple:
+    """A careful kernel for round 1 alone. It has no loop, so that it compiles in a moment."""
+    (job, swept), t = by_cell(job), jnp.int32(1)
+
+    def play_one(job: Job, seed: jax.Array, run: Run) -> Run:
+        return play_in_engine(job, seed, *drawn(job, seed, run, t), t, careful=True)[0]
+
+    first = jax.tree.map(lambda leaf: leaf.squeeze(-3), first)
+    run = _over_tile(swept, len(first.failed_at), play_one, -1)(job, seeds, first)
+    rows = jax.tree.map(lambda leaf: leaf[None], row_of(run))
+    return jax.tree.map(lambda leaf: leaf[..., None, :, :], run), t, jnp.bool(False), rows
+
+
 def scan_blocks(
     job: Job, seeds: jax.Array, first: Run, *rounds: jax.Array, block: int, careful: bool, gpu: bool
 ) -> tuple:
@@ -48,12 +70,7 @@ def scan_blocks(
     chunk, row = UNROLL if unroll else min(block, FOLD), row_of(first)
     model = trees.unchecked(job.model, domain=without_loops(job.model.domain))
     job, swept = by_cell(job.replace(model=model))
-
-    def over_tile(fn: Callable, *in_axes: int | None) -> Callable:
-        """`fn(job, seed, ...)` for each run, with the axes (cell, seed) last."""
-        over_seeds = jax.vmap(fn, (None, 0, *in_axes), -1)
-        cell_axes = swept, None, *(axis and -2 for axis in in_axes)
-        return jax.vmap(over_seeds, cell_axes, -2, axis_size=len(first.failed_at))
+    over_tile = functools.partial(_over_tile, swept, len(first.failed_at))
 
     def play_one(job: Job, seed: jax.Array, run: Run, z: Tree, t: jax.Array) -> tuple:
         run, z = (run, z) if draw_ahead else drawn(job, seed, run, t)

@@ -7,7 +7,7 @@ returns the runs, the rounds done, whether to change kernels, and a row for each
 The quick kernel trusts autodiff, and stops after a block in which some number is not finite. The
 careful one, compiled only then, plays that block again: it repairs subgradients, marks failures,
 and stops after a block that needed no repair. A start on a kink is common, so if round 1 is the
-trouble, it alone is played by a careful kernel that is compiled in haste.
+trouble, it alone is played by a careful kernel of its own.
 """
 
 import functools
@@ -19,7 +19,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcoco._common import precision, trees
+from jaxcoco._common import compiling, precision, trees
 from jaxcoco._common.memory import KERNEL, Memo, recall
 from jaxcoco.algorithms.base import check_stored
 from jaxcoco.engine import scan
@@ -44,7 +44,9 @@ def flat_kernel(plan: Plan, tile: Tile, device: Any) -> tuple[Callable, Callable
     leaves = trees.shapes_of([tile.cells_of(array) for array in arrays])
     options: dict = {"block": block_length(plan, tile), "careful": tile.careful}
     kernel: Callable = functools.partial(scan.scan_blocks, **options, gpu=bool(plan.memories))
-    if plan.engine == "lanes":
+    if tile.opening:
+        kernel = scan.play_opening
+    elif plan.engine == "lanes":
         from jaxcoco.engine.lanes import loop, xla
 
         first = runs_first(job, tile.seeds)
@@ -69,12 +71,14 @@ def flat_kernel(plan: Plan, tile: Tile, device: Any) -> tuple[Callable, Callable
     return begin, jaxcoco_kernel, trees.shapes_of((leaves, seeds, trees.by_path(run), t, t, record))
 
 
-def _options(plan: Plan, tile: Tile, device: Any, hasty: bool = False) -> dict[str, Any]:
+def _options(plan: Plan, tile: Tile, device: Any) -> dict[str, Any]:
+    if tile.opening:
+        return compiling.accepted(compiling.HASTY, device)
     if plan.engine != "lanes":
         return {}
     from jaxcoco.engine.lanes import xla  # only here, since another JAX may not import it
 
-    return xla.options(device, runs_first(plan.jobs[tile.job], tile.seeds), hasty or tile.opening)
+    return xla.options(device, runs_first(plan.jobs[tile.job], tile.seeds))
 
 
 def _compile(plan: Plan, tile: Tile, device: Any) -> dict[str, Any]:
@@ -86,7 +90,7 @@ def _compile(plan: Plan, tile: Tile, device: Any) -> dict[str, Any]:
     shapes = jax.tree.map(lambda shape: shape.update(sharding=place), shapes)
     options = _options(plan, tile, device)
     if not tile.careful:  # which never begins
-        begin = begin.lower(*shapes[:2]).compile(_options(plan, tile, device, hasty=True))  # type: ignore[attr-defined]
+        begin = begin.lower(*shapes[:2]).compile(compiling.accepted(compiling.HASTY, device))  # type: ignore[attr-defined]
     return {"begin": begin, "call": jax.jit(kernel).lower(*shapes).compile(options), "rate": 0}
 
 
@@ -114,7 +118,7 @@ class Worker:
     def kernel(self, tile: Tile, device: Any) -> dict[str, Any]:
         plan, job = self.plan, self.plan.jobs[tile.job]
         arrays = [(min(len(a), tile.cells), a.shape[1:], a.dtype) for a in self.leaves[tile.job]]
-        engine = plan.engine, bool(plan.memories), *_options(plan, tile, device)
+        engine = plan.engine, bool(plan.memories), tile.opening, *_options(plan, tile, device)
         key = job.code, job.keep_decisions, tile.cells, tile.seeds, tile.careful, engine, device
         with precision.using(plan.dtype, plan.settings), jax.disable_jit(False):
             build = functools.partial(_compile, plan, tile, device)

@@ -18,17 +18,24 @@ from jax import lax
 
 from jaxcoco._common import jaxprs, trees
 from jaxcoco._common.trees import Tree
+from jaxcoco.engine.lanes.fusion import once, stored
 from jaxcoco.engine.lanes.rewrites import blockwise, rewritten
 
 AXES = 3
 SHORT = 12  # terms of a sum. LLVM vectorises it across runs only if it can unroll it whole
+MOST_PARTS = 6  # short sums that a longer one is written as
 REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
+JOINS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 
 
 class Lanes(NamedTuple):
     """Arrays that have the three axes before their own, or after."""
 
     first: bool
+
+    @property
+    def axes(self) -> range:
+        return range(AXES) if self.first else range(-AXES, 0)
 
     def split(self, array: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The sizes of the three axes, and one run's shape."""
@@ -55,12 +62,13 @@ class Lanes(NamedTuple):
         return jaxprs.interpret(closed, arguments, self.apply, self.lift)
 
     def apply(self, eqn: Any, operands: list[jax.Array]) -> list[jax.Array]:
+        name = eqn.primitive.name
+        if name in ("gather", "dynamic_slice") and eqn.outvars[0].aval.size > 1:
+            # Else a run's index is worked out again for each entry that it picks.
+            array, *indices = operands
+            operands = [array, *(stored(a) if a.size > 1 else a for a in indices)]
         results = self._applied(eqn, operands)
-        if eqn.primitive.name == "erf_inv":
-            # XLA takes this long polynomial for cheap, and repeats it in all that use a normal
-            # draw. It does not repeat a division, and cannot tell that this one is by 1.
-            return [results[0] / (1 + 0 * operands[0])]
-        return results
+        return [once(results[0])] if name == "erf_inv" else results
 
     def _applied(self, eqn: Any, operands: list[jax.Array]) -> list[jax.Array]:
         name, params, sizes = eqn.primitive.name, eqn.params, [self.split(a)[0] for a in operands]
@@ -78,7 +86,12 @@ class Lanes(NamedTuple):
             return jax.tree.leaves(self.map(replacement, *operands))
         summed, batch = params["dimension_numbers"] if name == "dot_general" else ([()], [()])
         if summed[0] and not batch[0] and (1,) * AXES in sizes and all(a.size for a in operands):
-            return [self._shared_product(operands, sizes.index((1,) * AXES), eqn)]
+            side = sizes.index((1,) * AXES)
+            own, last = eqn.invars[1 - side].aval, max(summed[1 - side])
+            if not self.first or eqn.invars[side].aval.ndim > 1 or last == own.ndim - 1:
+                return [self._shared_product(operands, side, eqn)]
+            # A copy of a vector for each run is cheaper than to turn each run's matrix.
+            operands = [self.widen(a, lanes) for a in operands]
         direct = not self.first and operands and eqn.outvars
         results = _with_axes_last(self, eqn, operands, lanes) if direct else None
         return jax.tree.leaves(results) or self._with_vmap(eqn, operands, lanes)
@@ -143,10 +156,19 @@ class Lanes(NamedTuple):
             going, carry = state
             after = self.evaluate(params["body_jaxpr"], [*operands[tested:fixed], *typed(carry)])
             after = self.map(trees.without_keys, after)
-            return with_flag(self.map(trees.select, going, after, carry))
+            return with_flag(self.map(_held, going, after, carry))
 
         start = with_flag(self.map(trees.without_keys, operands[fixed:]))
         return typed(lax.while_loop(lambda state: state[0].any(), body, start)[1])
+
+
+def _held(going: jax.Array, after: list, before: list) -> list[jax.Array]:
+    """A loop under the user's own `vmap` has a flag for each index of its arrays' first axes."""
+
+    def held(new: jax.Array, old: jax.Array) -> jax.Array:
+        return jnp.where(lax.broadcast_in_dim(going, old.shape, range(going.ndim)), new, old)
+
+    return list(map(held, after, before))
 
 
 def _with_axes_last(layout: Lanes, eqn: Any, operands: list, lanes: tuple[int, ...]) -> Any:
@@ -186,10 +208,22 @@ def _with_axes_last(layout: Lanes, eqn: Any, operands: list, lanes: tuple[int, .
 
 
 def _reduce(name: str, array: jax.Array, axes: Sequence[int]) -> jax.Array:
-    """XLA vectorises a long sum across memory only in the form of a product."""
-    size, kept = math.prod(array.shape[axis] for axis in axes), array.shape[len(axes) :]
-    long_sum = name == "reduce_sum" and size > SHORT and sorted(axes) == [*range(len(axes))]
-    if long_sum and array.dtype.name in ("float32", "float64"):
+    """XLA vectorises a long reduction across runs only as short ones, or as a product."""
+    size, reduce = math.prod(array.shape[axis] for axis in axes), getattr(lax, name)
+    if size <= SHORT or name not in JOINS or array.dtype.name not in ("float32", "float64"):
+        return reduce(array, tuple(axes))
+    array = jnp.moveaxis(array, axes, range(len(axes)))
+    kept = array.shape[len(axes) :]
+    if name == "reduce_sum" and math.prod(kept[:-AXES]) == 1:  # else it flattens the kept axes
         ones, columns = jnp.ones(size, array.dtype), array.reshape(size, math.prod(kept))
         return jnp.dot(ones, columns, precision="highest").reshape(kept)
-    return getattr(lax, name)(array, tuple(axes))
+
+    def in_parts(terms: jax.Array) -> jax.Array:
+        count, spare = divmod(len(terms), SHORT)
+        if count > MOST_PARTS:
+            most = in_parts(reduce(terms[spare:].reshape(SHORT, count, *kept), (0,)))
+            return JOINS[name](most, in_parts(terms[:spare])) if spare else most
+        parts = jnp.array_split(terms, count + bool(spare))
+        return functools.reduce(JOINS[name], [reduce(part, (0,)) for part in parts])
+
+    return in_parts(array.reshape(size, *kept))

@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcoco import streams
 from jaxcoco._common import jaxprs
 from jaxcoco._common.trees import Tree
+from jaxcoco.engine.lanes.fusion import once
 from jaxcoco.engine.lanes.interpreter import AXES, REDUCTIONS, Lanes
-from jaxcoco.engine.plan import draws_ahead
+from jaxcoco.engine.plan import draws_ahead, has_table
 from jaxcoco.round import FOLD, Job, Run, drawn, fold, just_failed, play_in_engine, row_of
 
 COSTLY = {*REDUCTIONS, "dot_general", "transpose", "slice", "split"}
@@ -62,28 +64,40 @@ def play_blocks(
     """A kernel, as `engine/worker.py` describes them. With `first`, the three axes lead."""
     (done, until, record), layout, lanes = rounds, Lanes(first), run.failed_at.shape
     ahead, seeds, last = draws_ahead(job), seeds.reshape(1, 1, -1), range(-AXES, 0)
-    place = range(AXES) if first else last
+    place = layout.axes
     run = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, last, place), run)
 
-    def in_lanes() -> Job:
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[None, :, None], range(AXES), place), job)
+    # A table's rows are copied whole, which is kind to the cache, and are turned as they are used.
+    tables = all(isinstance(part, streams.Rows) for part in streams.parts(job.model.stream))
+    source = Lanes(first or tables)
+    shares_data = has_table(job)  # it may, and `once` would copy a matrix that all runs share
+
+    def in_lanes(layout: Lanes) -> Job:
+        axes = range(AXES), layout.axes
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[None, :, None], *axes), job)
 
     @jax.jit
     def draw(ts: jax.Array) -> Tree:
-        own = in_lanes()  # here, since XLA would copy a table to carry it with the three axes
-        return layout.map(Job.data_at, own, seeds, ts, own.model.start) if ahead else None
+        own = in_lanes(source)  # here, since XLA would copy a table to carry it with the three axes
+        return source.map(Job.data_at, own, seeds, ts, own.model.start) if ahead else None
 
     def at(zs: Tree, index: jax.Array) -> Tree:
-        take = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
-        return jax.tree.map(lambda leaf: take(leaf, index, place[0] % leaf.ndim), zs)
+        def take(leaf: jax.Array) -> jax.Array:
+            axis = source.axes[0] % leaf.ndim
+            z = lax.dynamic_index_in_dim(leaf, index, axis, allow_negative_indices=False)
+            return z if source == layout else once(jnp.moveaxis(z, source.axes, place))
+
+        return jax.tree.map(take, zs)
 
     def play_one(job: Job, seed: jax.Array, run: Run, z: Tree, t: jax.Array) -> tuple:
-        run, z = (run, z) if ahead else drawn(job, seed, run, t)
+        if not ahead:
+            run, z = drawn(job, seed, run, t)
+            z = z if shares_data else jax.tree.map(once, z)
         return play_in_engine(job, seed, run, z, t, careful)
 
     steps = 1 + jnp.arange(block, dtype="int32").reshape(-1, 1, 1)
     like = run, jax.eval_shape(lambda: at(draw(steps), done)), layout.lift(done)
-    play_all = _hoisted(functools.partial(layout.map, play_one), (in_lanes(), seeds), like)
+    play_all = _hoisted(functools.partial(layout.map, play_one), (in_lanes(layout), seeds), like)
 
     def play_block(state: tuple) -> tuple:
         run, done, _, rows, slot = state

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from jax import lax
 from jax.extend.random import threefry_prng_impl
 
 from jaxcoco import draws
+from jaxcoco.engine.lanes.fusion import stored
 
 GENERATORS = {"key<coco>": draws, "key<fry>": threefry_prng_impl}
 SMALL_PRODUCT = 256  # multiplications a run, up to which a product is written as a sum
@@ -33,11 +35,13 @@ def rewritten(eqn: Any, varies: list[bool], runs_first: bool) -> Callable | None
     match name:
         case "log1p" if shapes[0].dtype == np.float32:
             return _log1p
-        case "erf_inv" if shapes[0].dtype == np.float32 and jax.__version_info__ < (0, 11):
-            return _erf_inv  # later releases have a formula of their own, which vectorises
-        case "random_bits" | "random_split" | "random_fold_in" if not any(a.shape for a in shapes):
-            kind = GENERATORS.get(str(shapes[0].dtype))
-            return functools.partial(_on_key_data, kind, params) if kind else None
+        case "erf_inv" if shapes[0].dtype == np.float32:
+            return _erf_inv
+        case "random_gamma" | "random_poisson" if not shapes[0].shape and shapes[1].size:
+            return _sampler(name, params)
+        case "random_bits" | "random_split" | "random_fold_in":
+            kind, alike = GENERATORS.get(str(shapes[0].dtype)), shapes[0].shape == shapes[-1].shape
+            return functools.partial(_on_key_data, kind, params) if kind and alike else None
         case "threefry2x32":
             return _threefry
         case "dot_general" if not runs_first and _is_small_product(eqn, varies):
@@ -58,16 +62,32 @@ def _log1p(x: jax.Array) -> jax.Array:
 
 
 def _erf_inv(x: jax.Array) -> jax.Array:
-    w = -jnp.log1p(-x * x)
-    central = w < 5
-    w = jnp.where(central, w - 2.5, jnp.sqrt(w) - 3)
-    terms = [jnp.where(central, a, b) for a, b in ERF_INV.T]
-    polynomial = functools.reduce(lambda p, c: c + p * w, terms)
-    return x * jnp.where(jnp.abs(x) == 1, jnp.inf, polynomial)
+    # Each release's own rounding. The clamp keeps the square out of a fused multiply-add.
+    older = jax.__version_info__ < (0, 11)
+    w = -jnp.log(1 - jnp.where(x * x > 2, 2, x * x) if older else (1 - x) * (1 + x))
+    central, tail = (
+        functools.reduce(lambda p, c: c + p * v, terms)
+        for terms, v in zip(ERF_INV, (w - 2.5, jnp.sqrt(w) - 3), strict=True)
+    )
+    return x * jnp.where(jnp.abs(x) == 1, jnp.inf, jnp.where(w < 5, central, tail))
+
+
+def _sampler(name: str, params: dict) -> Callable | None:
+    """JAX's own loop behind a primitive, which hides it until it is too late to vectorise."""
+    home = sys.modules[jax.random.gamma.__module__]
+    if name == "random_poisson":
+        found = getattr(home, "_poisson_impl_local", None)
+        return found and functools.partial(found, dtype=params["dtype"])
+    if not hasattr(home, "_gamma_one"):
+        return None
+    each = jax.vmap(functools.partial(home._gamma_one, log_space=params["log_space"]))
+    return lambda key, a: each(jax.random.split(key, a.size), a.ravel()).reshape(a.shape)
 
 
 def _on_key_data(kind: Any, params: dict, key: Any, *data: jax.Array) -> jax.Array:
     """One of JAX's key primitives as the plain arithmetic that it stands for."""
+    if key.ndim:
+        return jax.vmap(functools.partial(_on_key_data, kind, params))(key, *data)
     words = jax.random.key_data(key)
     if "bit_width" in params:
         return kind.random_bits(words, params["bit_width"], params["shape"])
@@ -78,19 +98,20 @@ def _on_key_data(kind: Any, params: dict, key: Any, *data: jax.Array) -> jax.Arr
 def _threefry(k0: jax.Array, k1: jax.Array, a: jax.Array, b: jax.Array) -> list[jax.Array]:
     """Threefry-2x32-20 (Salmon et al., 2011), unrolled. JAX's is a loop on a CPU."""
     keys = k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA)
-    a, b = a + k0, b + k1
+    a, b = jnp.broadcast_arrays(a + k0, b + k1)
     for i in range(1, 6):
         for bits in (13, 15, 26, 6) if i % 2 else (17, 29, 16, 24):
             a = a + b
             b = (b << bits | b >> 32 - bits) ^ a
         a, b = a + keys[i % 3], b + keys[(i + 1) % 3] + i
-    return [a, b]
+    return list(draws.in_one_pass((a, b)))
 
 
 def _marked(array: jax.Array, index: tuple) -> jax.Array:
     """True at this index alone, which is clamped as a dynamic slice clamps it."""
     pairs = zip(jnp.indices(array.shape, sparse=True), index, array.shape, strict=True)
-    return functools.reduce(jnp.logical_and, (at == jnp.clip(i, 0, n - 1) for at, i, n in pairs))
+    marks = (at == stored(jnp.clip(i, 0, n - 1)) for at, i, n in pairs)
+    return functools.reduce(jnp.logical_and, marks)
 
 
 def _picked(array: jax.Array, *index: jax.Array) -> jax.Array:

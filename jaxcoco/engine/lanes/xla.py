@@ -2,13 +2,12 @@
 
 import functools
 import math
-import os
-import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
+from jaxcoco._common import compiling
 from jaxcoco._common.jaxprs import ELEMENTWISE, equations
 from jaxcoco._common.trees import Tree
 from jaxcoco.engine.lanes import is_tested
@@ -22,6 +21,8 @@ WANTED = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
     "xla_llvm_disable_expensive_passes": True,  # compiles sooner
+    "xla_backend_optimization_level": 3,  # these two are defaults, which XLA_FLAGS may have lowered
+    "xla_cpu_use_fusion_emitters": True,
 }
 # Where runs come first, loops go along memory. They are vectorised only if XLA leaves sums whole
 # and LLVM does not unroll short rows, as its highest level does.
@@ -29,37 +30,21 @@ WHOLE_LOOPS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     "xla_backend_optimization_level": 2,
 }
-HASTY = {"xla_backend_optimization_level": 0}
-_trying = threading.Lock()  # else one thread reads from JAX's disk cache what another is writing
 
 # XLA aborts the process on an operation that it cannot put in one kernel, such as a sort or a
 # scatter. So the switch is for operations and releases that are known to take it.
 FUSIBLE = {
     *ELEMENTWISE, *REDUCTIONS, "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim",
     "concatenate", "cond", "cumsum", "custom_jvp_call", "dynamic_slice", "dynamic_update_slice",
-    "gather", "iota", "jit", "lgamma", "pad", "random_bits", "random_fold_in", "random_gamma",
-    "random_split", "random_unwrap", "random_wrap", "reduce", "reshape", "rev", "scan", "slice",
-    "split", "squeeze", "stack", "transpose", "unstack", "while",
+    "gather", "iota", "iota_2x32_shape", "jit", "lgamma", "pad", "random_bits", "random_fold_in",
+    "random_gamma", "random_split", "random_unwrap", "random_wrap", "reduce", "reduce_xor",
+    "reshape", "rev", "scan", "slice", "split", "squeeze", "stack", "transpose", "unstack", "while",
 }  # fmt: skip
 
 
-def options(device: Any, runs_first: bool = False, hasty: bool = False) -> dict[str, Any]:
+def options(device: Any, runs_first: bool = False) -> dict[str, Any]:
     """The compile options that this device and this release of XLA accept."""
-    if device.platform != "cpu" or os.environ.get("JAXCOCO_PLAIN_XLA"):
-        return {}
-    wanted = WANTED | (WHOLE_LOOPS if runs_first else {}) | (HASTY if hasty else {})
-    with _trying:
-        return {name: value for name, value in wanted.items() if _accepted(name, value, device)}
-
-
-@functools.cache
-def _accepted(name: str, value: Any, device: Any) -> bool:
-    try:
-        place = jax.sharding.make_single_device_sharding(device)
-        jax.jit(lambda: 0, out_shardings=place).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    return compiling.accepted(WANTED | (WHOLE_LOOPS if runs_first else {}), device)
 
 
 def can_fuse(device: Any) -> bool:
