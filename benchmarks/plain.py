@@ -13,12 +13,22 @@ import jaxcoco as coco
 from jaxcoco import draws
 
 
+def projection(domain):
+    """Optax's, so that the plain version does not pay for jaxcoco's care about overflow."""
+    if isinstance(domain, coco.Simplex):
+        return optax.projections.projection_simplex
+    if isinstance(domain, coco.Ball):
+        assert not np.any(domain.center)
+        return lambda x: optax.projections.projection_l2_ball(x, domain.radius)
+    lower, upper = (np.asarray(bound, "float32") for bound in domain.bounds())
+    return lambda x: optax.projections.projection_box(x, lower, upper)
+
+
 def primal_dual(problem, rounds, same_draws=False):
     """A function from the number of seeds to their total losses and violations."""
     D, G = problem.domain.diameter, problem.constraint_bound
     L = max(problem.loss_lipschitz, problem.constraint_lipschitz)
-    sorts = isinstance(problem.domain, coco.Simplex)
-    project = optax.projections.projection_simplex if sorts else problem.domain.project
+    project = projection(problem.domain)
 
     def run(stream, seed):
         def key(t):
