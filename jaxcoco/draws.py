@@ -46,7 +46,7 @@ def in_one_pass(words: tuple) -> tuple:
         return words
     doubled = tuple(jnp.broadcast_to(word, (2, *word.shape)) for word in words)
     either = functools.partial(jax.tree.map, jnp.bitwise_or)
-    return jax.lax.reduce(doubled, (U32(0),) * len(words), either, (0,))
+    return jax.lax.reduce(doubled, tuple(a.dtype.type(0) for a in words), either, (0,))
 
 
 def random_bits(key: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:

@@ -177,6 +177,15 @@ def test_lanes_equal_vmap(fn, first):
         assert_allclose(np.broadcast_to(found, expected.shape), expected, rtol=1e-12, atol=1e-12)
 
 
+@pytest.mark.parametrize("dtype", ["int8", "uint16", "int32", "int64"])
+def test_a_slice_may_start_at_any_kind_of_integer(dtype):
+    def pair(start):
+        return jax.lax.dynamic_slice(jnp.arange(9.0), [start], [2])
+
+    with jax.enable_x64(True):
+        assert_array_equal(over_seeds(pair, np.array([3, 100, 0], dtype)), [3, 7, 0, 4, 8, 1])
+
+
 def over_seeds(fn, values):
     return jax.jit(lambda a: Lanes(False).map(fn, a))(values.reshape(1, 1, -1)).ravel()
 
