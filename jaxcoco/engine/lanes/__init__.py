@@ -1,4 +1,4 @@
-"""The tuned engine for CPUs, and the only place that knows XLA."""
+"""The engine that is tuned to XLA's CPU compiler."""
 
 import jax
 
