@@ -209,6 +209,7 @@ def test_threefry_gives_jaxs_own_bits():
     assert_array_equal(over_seeds(bits, seeds), jax.vmap(bits)(seeds))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler",
     [
