@@ -22,6 +22,7 @@ class Domain(Node):
     """
 
     _loops: bool = static(default=True, init=False)
+    _slopes: bool = static(default=True, init=False)
 
     if TYPE_CHECKING:  # `diameter` and `center` are fields of some domains and properties of others
 
@@ -103,14 +104,10 @@ def _spread(value: Tree, x: Tree) -> Tree:
         raise InputError(f"the domain's shape {shapes[0]} does not fit {shapes[1]}") from None
 
 
-@jax.custom_jvp
 def _clip(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-    """`jnp.clip` in a fifth of the instructions, since no bound is NaN."""
+    """`jnp.clip` in a fifth of the instructions, as no bound is NaN. Its slope at a tie is 1."""
     x = jnp.where(x < lower, lower, x)
     return jnp.where(x > upper, upper, x)
-
-
-_clip.defjvp(lambda values, tangents: jax.jvp(jnp.clip, values, tangents))
 
 
 def _detail(tree: Tree) -> tuple[int, ...]:
@@ -162,6 +159,11 @@ def without_loops(domain: Domain) -> Domain:
     return map_domains(lambda part: trees.unchecked(part, _loops=False), domain)
 
 
+def without_slopes(domain: Domain) -> Domain:
+    """The same set, with a projection that is quicker and is not meant for autodiff."""
+    return map_domains(lambda part: trees.unchecked(part, _slopes=False), domain)
+
+
 class Box(Domain):
     """The decisions x with lower ≤ x ≤ upper in every entry.
 
@@ -208,7 +210,8 @@ class Box(Domain):
 
     def project(self, x: Tree) -> Tree:
         x = _floating(x)
-        return jax.tree.map(_clip, x, _spread(self.lower, x), _spread(self.upper, x))
+        clip: Callable = jnp.clip if self._slopes else _clip
+        return jax.tree.map(clip, x, _spread(self.lower, x), _spread(self.upper, x))
 
     def factor_norms(self, v: Tree) -> Tree:
         return jax.tree.map(jnp.abs, v)

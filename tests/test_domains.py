@@ -9,7 +9,7 @@ from reference import onto_simplex
 from support import budget
 
 import jaxcoco as coco
-from jaxcoco.domains import without_loops
+from jaxcoco.domains import without_loops, without_slopes
 
 FORMS = [lambda domain: domain, without_loops]
 
@@ -33,11 +33,9 @@ def test_awkward_projections_in_float32(domain, point, expected, form):
     )
 
 
-def test_a_box_clips_as_jax_does_in_value_and_slope():
-    x = jnp.array([-jnp.inf, -2, -1, 0.5, 1, 3, jnp.inf, jnp.nan])
-    found = jax.jvp(coco.Box(-np.ones(8), 1).project, (x,), (jnp.ones(8),))
-    assert_allclose(found, jax.jvp(lambda x: jnp.clip(x, -1, 1), (x,), (jnp.ones(8),)))
-    assert_allclose(coco.Box(-np.ones(8), 1).project(x), np.clip(x, -1, 1))
+def test_a_box_without_slopes_clips_as_numpy_does():
+    x = np.array([-np.inf, -2, -1, 0.5, 1, 3, np.inf, np.nan])
+    assert_allclose(without_slopes(coco.Box(-np.ones(8), 1)).project(x), np.clip(x, -1, 1))
 
 
 class Wedge(coco.Box):

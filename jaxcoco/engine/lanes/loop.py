@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcoco import streams
-from jaxcoco._common import jaxprs
+from jaxcoco._common import jaxprs, trees
 from jaxcoco._common.trees import Tree
+from jaxcoco.domains import without_slopes
 from jaxcoco.engine.lanes.fusion import once
 from jaxcoco.engine.lanes.interpreter import AXES, REDUCTIONS, Lanes
 from jaxcoco.engine.plan import draws_ahead, has_table
@@ -65,6 +66,7 @@ def play_blocks(
     (done, until, record), layout, lanes = rounds, Lanes(first), run.failed_at.shape
     ahead, seeds, last = draws_ahead(job), seeds.reshape(1, 1, -1), range(-AXES, 0)
     place = layout.axes
+    job = job.replace(model=trees.unchecked(job.model, domain=without_slopes(job.model.domain)))
     run = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, last, place), run)
 
     # A table's rows are copied whole, which is kind to the cache, and are turned as they are used.
