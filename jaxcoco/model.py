@@ -26,7 +26,6 @@ class Model(Problem):
         subclassed: The same for the user's own subclasses of a domain or a table.
         rounding: The relative error of its least exact operation, if below float32's precision.
         threefry: Whether the stream needs JAX's default kind of key.
-        rejects: Whether the stream loops until a draw is accepted.
         data: The leaves and the structure of one round's data, as shapes.
         reads: For the loss and for the constraint, which of those leaves it depends on.
         reacts: Whether any of the data depends on the decision, even what those two do not read.
@@ -39,7 +38,6 @@ class Model(Problem):
     subclassed: Code = Code("")
     rounding: float = static(default=0.0)
     threefry: bool = static(default=False)
-    rejects: bool = static(default=False)
     reacts: bool = static(default=False)
     constraint_shape: tuple[int, ...] = static(default=())
     constraint_names: tuple[str, ...] = static(default=())

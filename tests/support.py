@@ -3,12 +3,14 @@
 import contextlib
 import warnings
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxcoco as coco
+from jaxcoco.engine.lanes import machine
 
 
 def quietly(*arguments, **options):
@@ -19,7 +21,7 @@ def quietly(*arguments, **options):
 
 @contextlib.contextmanager
 def compilations():
-    """Collects the name of everything that XLA compiles inside the block."""
+    """Collects the name of everything that XLA or the `lanes` engine compiles inside the block."""
     names = []
 
     def listen(event, duration, **details):
@@ -27,8 +29,13 @@ def compilations():
             names.append(details.get("fun_name"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
+    def assembled(*arguments, original=machine.assembled):
+        names.append("jaxcoco_kernel")
+        return original(*arguments)
+
     try:
-        yield names
+        with mock.patch.object(machine, "assembled", assembled):
+            yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
 

@@ -41,7 +41,7 @@ def test_wide_tiles_are_halved_when_memory_runs_out(monkeypatch):
 
     monkeypatch.setattr(executors, "accelerators", lambda: [2**34])
     monkeypatch.setattr(worker.Worker, "advance", short_of_memory)
-    xr.testing.assert_allclose(study(engine="lanes"), expected, rtol=1e-4, atol=1e-4)
+    xr.testing.assert_allclose(study(), expected, rtol=1e-4, atol=1e-4)
     assert set(tried) == {50, 25, 13, 12}
 
 

@@ -10,7 +10,6 @@ from support import budget, quietly
 
 import jaxcoco as coco
 from jaxcoco import draws
-from jaxcoco.engine.lanes.philox import wide_philox
 
 
 def over_runs(fn, seeds=200, rounds=200):
@@ -33,9 +32,8 @@ def over_runs(fn, seeds=200, rounds=200):
         ),
     ],
 )
-@pytest.mark.parametrize("philox", [draws.first_words, wide_philox])
-def test_philox_known_answers(key, counter, expected, philox):
-    words = philox(*(tuple(jnp.asarray(np.array(part, np.uint32))) for part in (key, counter)), 4)
+def test_philox_known_answers(key, counter, expected):
+    words = draws.philox(*(tuple(jnp.asarray(np.array(part, np.uint32))) for part in (key, counter)))
     assert [int(word) for word in words] == expected
 
 

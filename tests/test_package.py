@@ -35,7 +35,7 @@ import sys, jaxcoco, jaxcoco.cli
 jaxcoco.cli.main(["run", "--help"])
 assert not {"jax", "numpy", "pandas"} & set(sys.modules)
 import jax
-sys.modules["jax.experimental.xla_metadata"] = None
+sys.modules["llvmlite"] = None
 before = dict(jax.config.values)
 for name in jaxcoco.__all__:
     getattr(jaxcoco, name)

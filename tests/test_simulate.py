@@ -172,7 +172,7 @@ def test_a_second_call_compiles_nothing():
         run(0, [0.1, 0.01], 100)
     with compilations() as second:
         run(1, [0.3, 0.2], 250)
-    assert first.count("jit(jaxcoco_kernel)") == 2
+    assert first.count("jaxcoco_kernel") == 2
     assert not second
 
 

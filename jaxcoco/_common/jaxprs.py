@@ -17,7 +17,6 @@ ELEMENTWISE = {
     "tanh", "xor",
 }  # fmt: skip
 PRINTING = {"debug_print", "debug_callback"}
-REJECTING = {"while", "random_gamma", "random_poisson"}  # what samplers loop with
 
 
 def equations(eqns: Sequence[Any]) -> Iterator[Any]:
@@ -73,6 +72,10 @@ def is_narrow(eqn: Any) -> bool:
 def inputs_read(closed: Any, outputs: Sequence[int]) -> list[bool]:
     """For each input, whether one of these outputs depends on it."""
     return dce_jaxpr(closed.jaxpr, [i in outputs for i in range(len(closed.out_avals))])[1]
+
+
+def with_consts(jaxpr: Any) -> Any:
+    return jaxpr if hasattr(jaxpr, "consts") else core.ClosedJaxpr(jaxpr, [])
 
 
 def pruned(closed: Any) -> Any:

@@ -100,18 +100,20 @@ def proximal_step(
         values, normals = tangents(y)
         gaps = values[:, None] - bundle.height - (bundle.normal * move).sum(axis=-1)
         gap = (bundle.weight * gaps).sum()
+        sizes = jnp.abs(bundle.height) + (jnp.abs(bundle.normal) * jnp.abs(y)).sum(axis=-1)
+        sizes += (jnp.abs(normals) * jnp.abs(y)).sum(axis=-1, keepdims=True)
+        noise = 2 * jnp.finfo(dtype).eps * sizes
 
         def response(change: jax.Array) -> jax.Array:
             """How much lower the model gets than at y, after this change in its slope."""
             step, slope = point(pull + change) - y, linear + pull + change
             return (step * (slope + (move + step / 2) / reach)).sum()
 
-        moved = _weights_to_move(bundle, gaps, normals, reach, response)
+        # Near the end, a plane whose gap is mere rounding would promise more than the others.
+        moved = _weights_to_move(bundle, jnp.where(gaps > noise, gaps, 0), normals, reach, response)
         new = _Bundle(moved.sum(axis=1), values - (normals * move).sum(axis=-1), normals)
         after = _with_plane(bundle._replace(weight=bundle.weight - moved), gaps, new, rectified)
-        sizes = jnp.abs(bundle.height) + (jnp.abs(bundle.normal) * jnp.abs(y)).sum(axis=-1)
-        sizes += (jnp.abs(normals) * jnp.abs(y)).sum(axis=-1, keepdims=True)
-        going = gap > 2 * jnp.finfo(dtype).eps * (bundle.weight * sizes).sum()
+        going = gap > (bundle.weight * noise).sum()
         best, least = trees.select(gap > least, (best, least), (y, gap))
         return after, count + 1, going, best, least
 

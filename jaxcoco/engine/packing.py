@@ -31,6 +31,13 @@ class Packed(Node):
         parts = tuple((leaf.dtype.name, leaf.shape[:-2]) for leaf in leaves)
         return Packed({name: join(group) for name, group in groups.items()}, structure, parts)
 
+    @staticmethod
+    def apart(leaves: dict[str, np.ndarray]) -> "Packed":
+        """Each leaf in an array of its own, which copies nothing."""
+        arrays = {name: leaf.reshape(-1, *leaf.shape[-2:]) for name, leaf in leaves.items()}
+        parts = tuple((name, leaves[name].shape[:-2]) for name in sorted(leaves))
+        return Packed(arrays, jax.tree.structure(arrays), parts)
+
     def unpacked(self) -> Tree:
         """The pytree again. Of NumPy arrays, its leaves are views."""
         ends, leaves = dict.fromkeys(self.arrays, 0), []

@@ -1,5 +1,6 @@
 """Cutting a study into tiles of cells and seeds that suit the hardware."""
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcoco.engine.lanes.dealing import VECTOR, Lanes
 from jaxcoco.engine.packing import Packed
 from jaxcoco.round import FOLD, Job
 
@@ -107,43 +109,8 @@ def is_long(job: Job) -> bool:
     return decision_size(job) > LONG_DECISION or job.model.data_size > LONG_DATA
 
 
-def has_table(job: Job) -> bool:
-    return any(leaf.ndim > 2 for leaf in jax.tree.leaves(job.model.stream))
-
-
-def _is_wide_sweep(job: Job) -> bool:
-    """Whether many cells share each draw, and most of their state is the decision."""
-    return cell_count(job) >= MANY_CELLS and decision_size(job) > 6 * job.model.constraints
-
-
-def runs_first(job: Job, seeds: int) -> bool:
-    """Whether `lanes` goes along each run's own arrays, and not across the runs.
-
-    That suits long arrays if seeds are few, in all or beside a tile's cells, or if the rows of a
-    table would have to be transposed. Only an array's last axis is then vectorised, so a matrix
-    with short rows is not long.
-    """
-    _, *shape = max(jax.tree.leaves(job.model.start), key=np.size).shape
-    long_rows = next((size for size in shape[::-1] if size > 1), 1) > WIDE // 2
-    few = seeds <= WIDE // 4 or (long_rows and _is_wide_sweep(job))
-    longer = long_rows and decision_size(job) > 4 * LONG_DECISION
-    wide_table = has_table(job) and (long_rows or job.model.data_size > LONG_DATA)
-    return is_long(job) and (wide_table or few or longer)
-
-
 def can_draw_ahead(job: Job) -> bool:
     return not (job.model.reacts or job.model.has_state)
-
-
-def draws_ahead(job: Job) -> bool:
-    """Whether a block's data is drawn before it is played.
-
-    Long data is better drawn in place, unless XLA would then repeat its arithmetic for each cell,
-    or transpose a table's rows in each use. A sampler's loop lasts as long as its slowest draw, so
-    it is better given one round.
-    """
-    in_place = runs_first(job, WIDE) if has_table(job) else is_long(job) and cell_count(job) == 1
-    return can_draw_ahead(job) and not (in_place or job.model.rejects)
 
 
 def slot_count(plan: Plan, tile: Tile) -> int:
@@ -154,13 +121,9 @@ def slot_count(plan: Plan, tile: Tile) -> int:
 
 def block_length(plan: Plan, tile: Tile) -> int:
     """Rounds drawn at a time, which is also how many are played again after a NaN."""
-    job = plan.jobs[tile.job]
-    if plan.engine == "scan":
-        return 1 if plan.eager or job.code.prints else SLOTS if plan.memories else FOLD
-    if not draws_ahead(job):
-        return FOLD
-    rounds = BLOCK_NUMBERS / (2 * job.model.data_size * tile.seeds)
-    return int(np.clip(power_of_two(rounds), 4, slot_count(plan, tile)))
+    if plan.eager or plan.jobs[tile.job].code.prints:
+        return 1
+    return SLOTS if plan.memories else FOLD
 
 
 def power_of_two(least: float) -> int:
@@ -194,15 +157,46 @@ def tile_shape(job: Job, plan: Plan) -> tuple[int, int]:
         runs = min(runs, FULL_DEVICE, max(1, cells * seeds // len(memories)))
         cells = _even_share(cells, runs)
         return cells, _even_share(seeds, max(1, runs // cells))
+    if plan.engine == "lanes":
+        lanes = _dealing(job, cells, seeds)
+        numbers = lanes.groups * lanes.count * (4 * size + FOLD * row_size(job))
+        most = max(1, min(lanes.strips(seeds) // 4, KEPT_NUMBERS // 8 // numbers))
+        most = most if lanes.seeds > 1 else max(1, min(seeds // 4, KEPT_NUMBERS // numbers))
+        strips = _even_share(lanes.strips(seeds), most)
+        return min(cells, lanes.groups * lanes.cells), min(seeds, strips * lanes.seeds)
     width = min(max(min(power_of_two(seeds / 2), WIDE), power_of_two(seeds / 8)), 4 * WIDE)
-    if runs_first(job, width):
-        most = 2 * WIDE if _is_wide_sweep(job) else WIDE // 2
-        runs = min(most, power_of_two(3 * CACHED_NUMBERS / (size + job.model.data_size)))
-        cells = _even_share(cells, max(1, min(runs, cells * seeds // 2)))
-        return cells, min(width, max(1, runs // cells))
     runs = min(1024, power_of_two(CACHED_NUMBERS / (size + 6 * m + job.model.data_size // 8)))
     cells = _even_share(cells, max(1, runs // min(width, WIDE)))
     return cells, min(width, max(WIDE, power_of_two(runs / cells)))
+
+
+def lanes_of(plan: Plan, tile: Tile) -> Lanes:
+    """It follows from the whole study, so that a run's rounding does not depend on its tile."""
+    lanes = _dealing(plan.jobs[tile.job], plan.cells[tile.job], plan.seeds)
+    return lanes._replace(groups=-(-tile.cells // lanes.cells))
+
+
+def _has_long_rows(shapes: list[tuple]) -> bool:
+    return next((size for size in max(shapes, key=math.prod)[::-1] if size > 1), 1) >= VECTOR
+
+
+def _dealing(job: Job, cells: int, seeds: int) -> Lanes:
+    """A vector is better spent on one run's own arrays if runs are few, or those are very long."""
+    model, runs = job.model, cells * seeds
+    own = decision_size(job) + model.data_size + model.constraints
+    shared = jax.tree.leaves((model.loss, model.constraint, model.params))
+    products = max([0, *(leaf[0].size for leaf in shared)]) > VECTOR * own  # runs share its loads
+    arrays = [leaf.shape[1:] for leaf in jax.tree.leaves(model.start)]
+    arrays += [leaf.shape for leaf in model.data[0]]
+    long = runs <= 4 if products else own >= 8 * min(runs, VECTOR) ** 2
+    widest = 2 * VECTOR if products or own <= 2 * VECTOR else VECTOR
+    width = 1 if long and _has_long_rows(arrays) else min(widest, power_of_two(runs / 2))
+    import os
+    width = int(os.environ.get("W", width))
+    along_seeds = min(width, power_of_two(seeds))
+    along_cells = min(width // along_seeds, power_of_two(cells))
+    groups = max(1, min(8, CACHED_NUMBERS * 4 // (width * own)))
+    return Lanes(_even_share(-(-cells // along_cells), groups), along_cells, along_seeds)
 
 
 def cover(plan: Plan, resumed: list[Tile]) -> list[Tile]:

@@ -34,8 +34,7 @@ from jaxcoco.engine.plan import (
     block_length,
     by_cell,
     devices_in_use,
-    draws_ahead,
-    runs_first,
+    lanes_of,
     slot_count,
 )
 from jaxcoco.round import Run, first_run
@@ -43,26 +42,13 @@ from jaxcoco.round import Run, first_run
 NEVER = np.iinfo(np.int32).max
 
 
-def _engine(plan: Plan, tile: Tile, device: Any) -> tuple[Callable, Callable]:
-    """The tile's kernel, and what to call the whole program through."""
-    options: dict = {"block": block_length(plan, tile), "careful": tile.careful}
-    if tile.opening:
-        return scan.play_opening, operator.call
-    if plan.engine != "lanes":
-        gpu = bool(plan.memories)
-        return functools.partial(scan.scan_blocks, **options, gpu=gpu), operator.call
-    from jaxcoco.engine.lanes import loop, xla
-
-    first = runs_first(plan.jobs[tile.job], tile.seeds)
-    through: Callable = xla.one_kernel if xla.can_fuse(device) else operator.call
-    return functools.partial(loop.play_blocks, **options, first=first), through
-
-
 def flat_kernel(plan: Plan, tile: Tile, device: Any) -> tuple[Callable, Callable, tuple]:
     """The tile's first runs and its kernel, on plain arrays, and the shapes that this takes."""
     arrays, structure = jax.tree.flatten(plan.jobs[tile.job])
     leaves = trees.shapes_of([tile.cells_of(array) for array in arrays])
-    kernel, through = _engine(plan, tile, device)
+    options = {"block": block_length(plan, tile), "careful": tile.careful}
+    blocks = functools.partial(scan.scan_blocks, **options, gpu=bool(plan.memories))
+    kernel: Callable = scan.play_opening if tile.opening else blocks
     cells = tile.cells  # `begin` is kept, and must not keep the tile's arrays
 
     @jax.jit
@@ -74,14 +60,11 @@ def flat_kernel(plan: Plan, tile: Tile, device: Any) -> tuple[Callable, Callable
     def begin(leaves: list, seeds: jax.Array) -> Packed:
         return Packed.of(trees.by_path(first_runs(leaves, seeds)))
 
-    def play(leaves: list, seeds: Any, packed: Packed, *rounds: Any) -> tuple:
+    def jaxcoco_kernel(leaves: list, seeds: Any, packed: Packed, *rounds: Any) -> tuple:
         job, named = jax.tree.unflatten(structure, leaves), packed.unpacked()
         before = jax.tree.unflatten(jax.tree.structure(run), map(named.get, trees.by_path(run)))
         after, done, change, rows = kernel(job, seeds, before, *rounds)
         return Packed.of(trees.by_path(after)), done, change, trees.by_path(rows)
-
-    def jaxcoco_kernel(*arguments: Any) -> tuple:
-        return through(play, *arguments)
 
     shapes = tile.seeds, (), slot_count(plan, tile) + 1
     seeds, t, record = (np.zeros(shape, np.int32) for shape in shapes)
@@ -90,36 +73,31 @@ def flat_kernel(plan: Plan, tile: Tile, device: Any) -> tuple[Callable, Callable
     return begin, jaxcoco_kernel, trees.shapes_of((leaves, seeds, packed, t, t, record))
 
 
-def _options(plan: Plan, tile: Tile, device: Any) -> dict[str, Any]:
-    if tile.opening:
-        return compiling.accepted(compiling.HASTY, device)
-    if plan.engine != "lanes":
-        return {}
-    from jaxcoco.engine.lanes import xla  # only here, since another JAX may not import it
-
-    return xla.options_for(plan.jobs[tile.job], tile.seeds, device)
-
-
 @dataclasses.dataclass
 class Kernel:
     begin: Callable
-    call: Callable
+    call: Any
     block: int
     slots: int
     rate: float = 0  # the rounds that it last played in a second
 
 
 def _compile(plan: Plan, tile: Tile, device: Any) -> Kernel:
-    begin, kernel, shapes = flat_kernel(plan, tile, device)
     sizes = block_length(plan, tile), slot_count(plan, tile)
+    if plan.engine == "lanes":
+        from jaxcoco.engine.lanes.native import NativeKernel  # another JAX may not import it
+
+        native = NativeKernel(plan.jobs[tile.job], lanes_of(plan, tile), tile.careful)
+        return Kernel(lambda *_: None, native, *sizes)
+    begin, kernel, shapes = flat_kernel(plan, tile, device)
     if plan.eager:
         return Kernel(jax.jit(begin), jax.disable_jit()(kernel), *sizes)
     place = jax.sharding.make_single_device_sharding(device)
     shapes = jax.tree.map(lambda shape: shape.update(sharding=place), shapes)
+    hasty = compiling.accepted(compiling.HASTY, device)
     if not tile.careful:  # which never begins
-        hasty = compiling.accepted(compiling.HASTY, device)
         begin = jax.jit(begin).lower(*shapes[:2]).compile(hasty)
-    call = jax.jit(kernel).lower(*shapes).compile(_options(plan, tile, device))
+    call = jax.jit(kernel).lower(*shapes).compile(hasty if tile.opening else {})
     return Kernel(begin, call, *sizes)
 
 
@@ -148,10 +126,11 @@ class Worker:
     def kernel(self, tile: Tile, device: Any) -> Kernel:
         plan, job = self.plan, self.plan.jobs[tile.job]
         arrays = [(min(len(a), tile.cells), a.shape[1:], a.dtype) for a in self.leaves[tile.job]]
-        engine = plan.engine, bool(plan.memories), tile.opening, *_options(plan, tile, device)
-        # The layout also follows from the cells outside this tile, and changes the rounding.
-        layout = tile.cells, tile.seeds, draws_ahead(job), runs_first(job, tile.seeds)
-        key = job.code, job.keep_decisions, layout, tile.careful, engine, device
+        if plan.engine == "lanes":
+            layout: tuple = lanes_of(plan, tile), slot_count(plan, tile)
+        else:
+            layout = tile.cells, tile.seeds, tile.opening, bool(plan.memories), device
+        key = job.code, job.keep_decisions, layout, tile.careful
         with precision.using(plan.dtype, plan.settings), jax.disable_jit(False):
             build = functools.partial(_compile, plan, tile, device)
             return recall((*key, *arrays), build, job.code, KERNEL)
@@ -160,28 +139,21 @@ class Worker:
         key = id(leaf), device, len(leaf) > 1 and tile[1:3]  # jobs share their large arrays
         return self.kept.get(key, lambda: jax.device_put(tile.cells_of(leaf), device))
 
-    def _prepared(self, tile: Tile, device: Any) -> tuple[Kernel, list]:
+    def _prepared(self, tile: Tile, device: Any) -> tuple[Kernel, Any]:
         """The kernel and its arrays, which all tiles of these cells share."""
 
         def prepare() -> tuple:
-            kernel = self.kernel(tile, device)
-            leaves = [self._placed(leaf, tile, device) for leaf in self.leaves[tile.job]]
-            return kernel, leaves
+            kernel, leaves = self.kernel(tile, device), self.leaves[tile.job]
+            if self.plan.engine == "lanes":
+                return kernel, kernel.call.operands(list(map(tile.cells_of, leaves)), tile.cells)
+            return kernel, [self._placed(leaf, tile, device) for leaf in leaves]
 
         return self.kept.get((*tile[:3], tile.seeds, tile.careful, tile.opening, device), prepare)
-
-    def _begun(self, tile: Tile, seeds: np.ndarray, device: Any) -> Packed:
-        """The runs before round 1. Only a stream's state tells seeds apart by then."""
-        kernel, leaves = self._prepared(tile, device)
-        begin = functools.partial(kernel.begin, leaves, seeds)
-        if self.plan.memories or self.plan.jobs[tile.job].model.has_state:
-            return begin()  # an accelerator has no room to keep them
-        return self.kept.get(("begun", *tile[:3], tile.seeds, device), begin)
 
     def advance(self, tile: Tile, seconds: float) -> tuple[Tile, list[Arrays]]:
         """The tile a moment later, still on its device, and the rows that it recorded."""
         with precision.using(self.plan.dtype, self.plan.settings), jax.disable_jit(False):
-            if tile.run and isinstance(leaf := tile.run.arrays["int32"], jax.Array):
+            if tile.run and isinstance(leaf := tile.run.arrays.get("int32"), jax.Array):
                 return self._advance(tile, seconds, leaf.device)
             devices = devices_in_use()
             return self._advance(tile, seconds, devices[next(self.turns) % len(devices)])
@@ -198,7 +170,7 @@ class Worker:
             reach = done + max(block, int(kernel.rate * seconds))
             until = min(self.plan.rounds, min(reach, int(window[-1]) - 1) // block * block)
             until = 1 if tile.opening else until
-            before = tile.run or self._begun(tile, seeds, device)
+            before = tile.run or kernel.begin(leaves, seeds)
             call = functools.partial(kernel.call, leaves, seeds, before, np.int32(done))
 
             clock = time.perf_counter()

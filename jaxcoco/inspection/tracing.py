@@ -211,7 +211,6 @@ def _traits_of(model: Model, key: Any, t: Any, z: Tree) -> dict[str, Any]:
     slopes = [jaxprs.inputs_read(derived, range(i, i + pieces))[:pieces] for i in (0, pieces)]
     return {
         "constraint_shape": g.shape,
-        "rejects": any(e.primitive.name in jaxprs.REJECTING for e in jaxprs.equations(drawn.eqns)),
         "rounding": jaxprs.coarsest_rounding(evaluated.eqns),
         "reacts": "decision" in uses((True,) * leaves),
         "reads": reads,

@@ -24,7 +24,6 @@ def plan_of(
 ) -> Plan:
     """`constants` and `stars` have a row for each cell of the sweeps in `params`."""
     memories = executors.memories_of(request.executor)
-    suits_lanes = not memories and not _is_debugged(request, inspection) and lanes.is_tested()
     keep = request.keep_decisions or inspection.keeps_path
     sent = request._replace(keep_decisions=keep)
     rebuild: Any = None
@@ -32,16 +31,19 @@ def plan_of(
         typed = trees.cast(trees.unchecked(tracing.bare(sent.problem), params=None), sent.dtype)
         sent = to_send(sent._replace(problem=trees.unchecked(typed, params=sent.problem.params)))
         rebuild = functools.partial(_again, sent, constants, stars, marks_of(sent, inspection.jobs))
+    jobs = _over_cells(sent, constants, stars, inspection.jobs)
+    wanted = request.engine == "lanes" or not (request.engine or memories)
+    native = wanted and not _is_debugged(request, inspection) and lanes.takes(jobs)
     return Plan(
-        jobs := _over_cells(sent, constants, stars, inspection.jobs),
+        jobs,
         list(map(cell_count, jobs)),
         rebuild,
         request.rounds,
         request.seeds,
         np.arange(1, request.rounds + 1) if inspection.keeps_path else request.record,
         request.dtype,
-        request.engine or ("lanes" if suits_lanes else "scan"),
-        memories,
+        "lanes" if native else "scan",
+        [] if native else memories,
         request.eager,
         sent.settings,
     )

@@ -1,16 +1,16 @@
-"""The engine that is tuned to XLA's CPU compiler."""
+"""The engine that compiles a round to vector code for the CPU, through LLVM."""
 
 import jax
 
+from jaxcoco.round import Job
 
-def is_tested() -> bool:
-    """Whether this is a release of JAX that the engine is known to be right on."""
+
+def takes(jobs: list[Job]) -> bool:
+    """Whether it can compile these, on a release of JAX that it is known to be right on."""
     if not (0, 10) <= jax.__version_info__ < (0, 13):
         return False
     try:
-        from jax.experimental.xla_metadata import set_xla_metadata  # noqa: F401
-
-        from jaxcoco.engine.lanes import loop  # noqa: F401
-    except ImportError:
+        from jaxcoco.engine.lanes import native
+    except (ImportError, OSError):  # as where llvmlite's library does not load
         return False
-    return True
+    return all(map(native.can_compile, jobs))

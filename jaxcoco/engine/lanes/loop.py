@@ -1,141 +1,191 @@
 """The loop that takes a tile through a stretch of rounds on a CPU.
 
-Every array has the axes (round, cell, seed) of `interpreter`. Data is as a rule drawn a block of
-rounds at a time, once for all cells.
+Each block of rounds is played strip by strip, so that a strip's state stays in cache. What cells
+have in common, such as a round's draw, is computed once for all of them.
 """
 
+import contextlib
+import enum
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from jaxcoco import streams
-from jaxcoco._common import jaxprs
-from jaxcoco._common.trees import Tree
+from jaxcoco._common import trees
+from jaxcoco.algorithms.base import check_stored
 from jaxcoco.domains import in_haste
-from jaxcoco.engine.lanes.fusion import once
-from jaxcoco.engine.lanes.interpreter import AXES, REDUCTIONS, Lanes
-from jaxcoco.engine.lanes.norms import with_factored_peaks
-from jaxcoco.engine.plan import draws_ahead, has_table
-from jaxcoco.round import FOLD, Job, Run, drawn, fold, just_failed, play, play_in_engine, row_of
+from jaxcoco.engine.lanes import machine
+from jaxcoco.engine.lanes.arithmetic import lesser
+from jaxcoco.engine.lanes.assembly import BOOL, I64, Routine, Value
+from jaxcoco.engine.lanes.dealing import Lanes
+from jaxcoco.engine.lanes.fusion import Fused
+from jaxcoco.engine.lanes.interpreter import Graph, traced_graph
+from jaxcoco.engine.lanes.storage import Index, Storage
+from jaxcoco.engine.lanes.tensors import Tensor
+from jaxcoco.round import FOLD, Job, Run, drawn, first_run, fold, just_failed, play_in_engine, row_of
 
-COSTLY = {*REDUCTIONS, "dot_general", "transpose", "slice", "split"}
-
-
-def _hoisted(fn: Callable, fixed: tuple, like: tuple) -> Callable:
-    """`fn(*fixed, ...)` for a loop. What is costly and needs only `fixed` is computed now."""
-    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*fixed, *like)
-    known, early = jax.tree.leaves(fixed), {}
-
-    def now(eqn: Any, operands: list) -> list:
-        if eqn.effects or any(a is None for a in operands):
-            return [None] * len(eqn.outvars)
-        results = jaxprs.bind(eqn, *operands)
-        if eqn.primitive.name in COSTLY and operands[0].size > 64:
-            early[id(eqn)] = results
-        return results
-
-    def rest(eqn: Any, operands: list) -> list:
-        return early.get(id(eqn)) or jaxprs.bind(eqn, *operands)
-
-    def later(*arguments: Tree) -> Tree:
-        results = jaxprs.interpret(traced, known + jax.tree.leaves(arguments), rest, inline=False)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    jaxprs.interpret(traced, known + [None] * len(jax.tree.leaves(like)), now, inline=False)
-    return later
+POINTERS = "operands", "seeds", "record", "state", "rows", "scratch", "outcome"
+COUNTS = "strips", "slots", "begun", "done", "until"
+PARAMETERS = ", ".join([*(f"ptr noalias %{a}" for a in POINTERS), *(f"i64 %{a}" for a in COUNTS)])
+I32 = np.dtype("int32")
+Depth = enum.IntEnum("Depth", "STUDY STRIP ROUND CELL", start=0)
 
 
-def _folded_if(due: jax.Array, run: Run) -> Run:
-    """A loop of one pass or none, since a select or a branch would copy the sums either way."""
+class Traced(NamedTuple):
+    """The jaxprs of one run, and the shapes of its state and of a recorded row, by name."""
 
-    def folded(_: jax.Array, sums: dict) -> dict:
-        after = fold(run._replace(**sums))
-        return {name: getattr(after, name) for name in sums}
+    first: Any
+    round: Any
+    fold: Any
+    row: Any
+    failed: Any
+    state: dict[str, Any]
+    recorded: dict[str, Any]
 
-    sums = {"recent": run.recent, "totals": run.totals}
-    return run._replace(**lax.fori_loop(0, due.astype("int32"), folded, sums))
 
-
-def play_blocks(
-    job: Job, seeds: jax.Array, run: Run, *rounds: jax.Array, block: int, careful: bool, first: bool
-) -> tuple:
-    """A kernel, as `engine/worker.py` describes them. With `first`, the three axes lead."""
-    (done, until, record), layout, lanes = rounds, Lanes(first), run.failed_at.shape
-    ahead, seeds, last = draws_ahead(job), seeds.reshape(1, 1, -1), range(-AXES, 0)
+def trace_run(job: Job, careful: bool) -> Traced:
+    """Each leaf of the job leads with the axis of its cells."""
     job = job if careful else job.with_domain(in_haste)
-    run = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, last, layout.axes), run)
-    back = functools.partial(jnp.moveaxis, source=layout.axes, destination=last)
+    job = trees.shapes_of(jax.tree.map(lambda leaf: leaf[0], job))
+    number = jax.ShapeDtypeStruct((), I32)
 
-    # A table's rows are copied whole, which is kind to the cache, and are turned as they are used.
-    tables = all(isinstance(part, streams.Rows) for part in streams.parts(job.model.stream))
-    source = Lanes(first or tables)
-    shares_data = has_table(job)  # it may, and `once` would copy a matrix that all runs share
+    def play_one(job: Job, seed: jax.Array, run: Run, t: jax.Array) -> tuple:
+        return play_in_engine(job, seed, *drawn(job, seed, run, t), t, careful)
 
-    def in_lanes(layout: Lanes) -> Job:
-        axes = range(AXES), layout.axes
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[None, :, None], *axes), job)
+    first, run = traced_graph(first_run, job, number)
+    check_stored((run := trees.shapes_of(run)).learner)
+    played, _ = traced_graph(play_one, job, number, run, number)
+    (folded, _), (row, recorded), (failed, _) = (traced_graph(f, run) for f in (fold, row_of, just_failed))  # fmt: skip  # noqa: E501
+    return Traced(first, played, folded, row, failed, trees.by_path(run), trees.by_path(recorded))
 
-    @jax.jit
-    def draw(ts: jax.Array) -> Tree:
-        own = in_lanes(source)  # here, since XLA would copy a table to carry it with the three axes
-        return source.map(Job.data_at, own, seeds, ts, own.model.start) if ahead else None
 
-    def at(zs: Tree, index: jax.Array) -> Tree:
-        def take(leaf: jax.Array) -> jax.Array:
-            axis = source.axes[0] % leaf.ndim
-            z = lax.dynamic_index_in_dim(leaf, index, axis, allow_negative_indices=False)
-            # Read in the block, a matrix's rows evict each other, and an index gives scalar code.
-            awkward = z.ndim > AXES + 1 or z.dtype == "int32"
-            copied = source != layout or (awkward and not first and z.shape[-1] > 1)
-            return once(layout.moved_from(source, z)) if copied else z
+class Listing:
+    """The kernel's code, for the leaves of a job with these shapes, of which some are swept."""
 
-        return jax.tree.map(take, zs)
+    def __init__(self, traced: Traced, swept: list[bool], lanes: Lanes) -> None:
+        self.lanes, self.graph = lanes, Graph()
+        self.state_type, self.row_type = lanes.record(traced.state), lanes.record(traced.recorded)
+        self.routine = routine = Routine(lanes.count, machine.register_bytes())
+        self.strip, self.group, self.slot = (routine.variable(I64) for _ in range(3))
+        self.deepest = Depth.CELL if lanes.groups > 1 else Depth.ROUND
+        self.strips, self.slots, self.begun, self.done, self.until = (
+            Value(routine, f"%{name}", I64) for name in COUNTS
+        )
+        self.t, self.flag = Tensor((), I32, depth=Depth.ROUND), self._tensor((), BOOL)
+        self.seed = Tensor((), I32, varying=lanes.seeds > 1, depth=Depth.STRIP)
+        job = [self._leaf(*each) for each in enumerate(zip(traced.first.in_avals, swept, strict=False))]
+        state = self._fields("state", self.state_type, self._vector)
+        rows = self._fields("rows", self.row_type, lambda: self._vector() * self.slots + self.slot.get())
 
-    def play_one(job: Job, seed: jax.Array, run: Run, z: Tree, t: jax.Array) -> tuple:
-        if not ahead:
-            run, z = drawn(job, seed, run, t)
-            z = z if shares_data else jax.tree.map(once, z)
-        if careful:
-            return play_in_engine(job, seed, run, z, t, careful)
-        return with_factored_peaks(lambda: play(job, seed, run, z, t)[0]), None
+        def assigning(targets: list, closed: Any, *arguments: Tensor) -> Fused:
+            values = self.graph.build(closed, arguments)
+            return Fused(routine, list(zip(targets, values, strict=False)))
 
-    steps = 1 + jnp.arange(block, dtype="int32").reshape(-1, 1, 1)
-    like = run, jax.eval_shape(lambda: at(draw(steps), done)), layout.lift(done)
-    play_all = _hoisted(functools.partial(layout.map, play_one), (in_lanes(layout), seeds), like)
+        self.careful = len(traced.round.out_avals) > len(state)
+        self.begin = assigning(state, traced.first, *job, self.seed)
+        self.play = assigning([*state, self.flag], traced.round, *job, self.seed, *state, self.t)
+        self.fold = assigning(state, traced.fold, *state)
+        self.keep = assigning(rows, traced.row, *state)
+        self.check = assigning([self.flag], traced.failed, *state)
 
-    def row(run: Run) -> Tree:
-        """As it is returned, so that the rows need no copy at the end."""
-        return jax.tree.map(lambda leaf: back(leaf).squeeze(-AXES), row_of(run))
+    def _tensor(self, shape: tuple, dtype: np.dtype) -> Tensor:
+        return Tensor(shape, dtype, varying=self.lanes.count > 1, depth=self.deepest)
 
-    def play_block(state: tuple) -> tuple:
-        run, done, _, rows, slot = state
-        offset = done // block * block
-        end, zs = jnp.minimum(offset + block, until), draw(offset + steps)
+    def _vector(self) -> Value:
+        return self.strip.get() * self.lanes.groups + self.group.get()
 
-        def play_round(done: jax.Array, pair: tuple) -> tuple:
-            run, repaired = play_all(pair[0], at(zs, done - offset), layout.lift(done + 1))
-            run = jax.tree.map(lambda leaf: layout.widen(leaf, lanes), run)
-            return run, (pair[1] | repaired.any() if careful else None)
+    def _leaf(self, place: int, pair: tuple[Any, bool]) -> Tensor:
+        (like, swept), lanes = pair, self.lanes
+        if not swept:
+            return self.graph.operand(like, lambda job: job[place][0])
+        varying = lanes.cells > 1
+        size = like.size * like.dtype.itemsize * (lanes.count if varying else 1)
 
-        def play_stretch(state: tuple) -> tuple:
-            run, repairs, done, rows, slot = state
-            stop = jnp.minimum(jnp.minimum(end, record[slot]), (done // FOLD + 1) * FOLD)
-            run, repairs = lax.fori_loop(done, stop, play_round, (run, repairs))
-            run = _folded_if(stop % FOLD == 0, run)
-            keep = functools.partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
-            rows = jax.tree.map(keep, rows, row(run))
-            return run, repairs, stop, rows, slot + (stop == record[slot]).astype("int32")
+        def dealt(job: Any) -> np.ndarray:
+            if not varying:
+                return job[place]
+            return lanes.dealt(np.moveaxis(job[place], 0, -1)[..., None], 1)
 
-        start = run, jnp.bool(False) if careful else None, done, rows, slot
-        run, repairs, _, rows, slot = lax.while_loop(lambda s: s[2] < end, play_stretch, start)
-        change = layout.map(just_failed, run).any() if repairs is None else ~repairs
-        return run, end, change, rows, slot
+        fields = {"varying": varying, "depth": self.deepest if lanes.groups > 1 else Depth.STUDY}
+        skip = lambda: self.group.get() * size if lanes.groups > 1 else "i64 0"  # noqa: E731
+        return self.graph.operand(like, dealt, skip=skip, **fields)
 
-    rows = jax.tree.map(lambda leaf: jnp.zeros((len(record), *leaf.shape), leaf.dtype), row(run))
-    start = run, done, jnp.bool(False), rows, jnp.int32(0)
-    run, done, change, rows, _ = lax.while_loop(lambda s: (s[1] < until) & ~s[2], play_block, start)
-    return jax.tree.map(back, run), done, change, rows
+    def _fields(self, name: str, record: Any, place: Callable[[], Value]) -> list[Tensor]:
+        def address(offset: int, routine: Routine) -> str:
+            start = routine.pure(f"getelementptr i8, ptr %{name}, {place() * record.itemsize}")
+            return routine.pure(f"getelementptr i8, ptr {start}, i64 {offset}")
+
+        tensors = []
+        for field, offset in record.fields.values():
+            tensors.append(made := self._tensor(field.shape[:-2], field.base))
+            made.storage.address = functools.partial(address, offset)
+        return tensors
+
+    @contextlib.contextmanager
+    def _each_strip(self) -> Iterator[None]:
+        seeds = Storage(2, I32, False, lambda _: "%seeds")
+        with self.routine.counting(0, self.strips) as strip:
+            self.strip.set(strip)
+            place = Index(strip * self.lanes.count, 1, self.seed.storage.lanes(self.routine))
+            self.seed.store((), seeds.load(self.routine, place))
+            yield
+
+    @contextlib.contextmanager
+    def _each_group(self) -> Iterator[None]:
+        with self.routine.counting(0, self.lanes.groups) as group:
+            self.group.set(group)
+            yield
+
+    def text(self) -> tuple[str, int]:
+        """The code, and the bytes of scratch memory that it needs. It can be written only once."""
+        routine = self.routine
+        done, first_slot = routine.variable(I64, start=self.done), routine.variable(I64, start=0)
+        change, flagged = routine.variable(BOOL, start=False), routine.variable(BOOL)
+        with routine.when(self.begun.equals(0)), self._each_strip(), self._each_group():
+            self.begin.finish()
+        self.play.write(Depth.STUDY)
+        with routine.as_long_as(lambda: (done.get() < self.until) & ~change.get()):
+            end = lesser((done.get() / FOLD + 1) * FOLD, self.until)
+            flagged.set(False)
+            with self._each_strip():
+                self.slot.set(first_slot.get())
+                self._write_block(done.get(), end, flagged)
+            first_slot.set(self.slot.get())
+            done.set(end)
+            change.set(~flagged.get() if self.careful else flagged.get())
+        outcome = Storage(2, I64, False, lambda _: "%outcome")
+        outcome.store(Index(0), done.get())
+        outcome.store(Index(1), change.get().astype(I64))
+        return routine.finished(PARAMETERS)
+
+    def _write_block(self, start: Value, end: Value, flagged: Any) -> None:
+        routine, record = self.routine, Storage(2, I32, False, lambda _: "%record")
+        done = routine.variable(I64, start=start)
+
+        def note_flag() -> None:
+            flagged.set(flagged.get() | self.flag.load(routine, ()).any())
+
+        self.play.write(Depth.STRIP)
+        with routine.as_long_as(lambda: done.get() < end):
+            wanted = record.load(routine, Index(self.slot.get())).astype(I64)
+            stop = lesser(end, wanted)
+            with routine.counting(done.get(), stop) as before:
+                self.t.store((), (before + 1).astype(I32))
+                self.play.write(self.deepest - 1)
+                with self._each_group():
+                    self.play.finish()
+                    if self.careful:
+                        note_flag()
+            with routine.when((stop % FOLD).equals(0)), self._each_group():
+                self.fold.finish()
+            with routine.when(stop.equals(wanted)):
+                with self._each_group():
+                    self.keep.finish()
+                self.slot.set(self.slot.get() + 1)
+            done.set(stop)
+        if not self.careful:
+            with self._each_group():
+                self.check.finish()
+                note_flag()

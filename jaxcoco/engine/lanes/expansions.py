@@ -1,0 +1,117 @@
+"""Primitives that are written in terms of plainer ones, and then traced."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcoco.engine.lanes import keys
+from jaxcoco.engine.lanes.tensors import Unsupported
+
+LARGEST_FACTORED = 64  # rows. LAPACK is quicker on a larger matrix
+
+
+def expansion_of(eqn: Any) -> Callable:
+    name, params, shapes = eqn.primitive.name, eqn.params, [a.aval.shape for a in eqn.invars]
+    small = bool(shapes) and 0 < min(shapes[0], default=0) and max(shapes[0][-2:]) <= LARGEST_FACTORED
+    match name:
+        case "call_hi_primitive":
+            return functools.partial(eqn.primitive.to_lojax, **params)
+        case "custom_linear_solve":
+            return functools.partial(_linear_solve, **params)
+        case "conv_general_dilated" if params["batch_group_count"] == 1:
+            return functools.partial(_convolved, eqn.outvars[0].aval, **params)
+        case "cholesky" if small:
+            return _over_batch(_cholesky)
+        case "lu" if small and shapes[0][-1] == shapes[0][-2]:
+            return _over_batch(_lu)
+        case "triangular_solve" if small:
+            return _over_batch(functools.partial(_triangular_solve, **params))
+        case _ if name.startswith("random_"):
+            return keys.spelled_out(eqn)
+    raise Unsupported(name)
+
+
+def _linear_solve(*operands: jax.Array, const_lengths: Any, jaxprs: Any) -> list:
+    start, solve = const_lengths.matvec + const_lengths.vecmat, jaxprs.solve
+    own = [*operands[start : start + const_lengths.solve], *operands[sum(const_lengths) :]]
+    return jax.core.eval_jaxpr(solve.jaxpr, solve.consts, *own)
+
+
+def _convolved(out: Any, signal: jax.Array, kernel: jax.Array, **params: Any) -> jax.Array:
+    """A sum of products, with a shifted slice of the signal for each place in the kernel."""
+    *orders, result_order = params["dimension_numbers"]
+    signal, kernel = (a.transpose(each) for a, each in zip((signal, kernel), orders, strict=True))
+    if np.prod(kernel.shape[2:]) > 2 * LARGEST_FACTORED:
+        raise Unsupported("a convolution with a large kernel")
+    pairs = zip(params["padding"], params["lhs_dilation"], strict=True)
+    padding = [(0, 0, 0)] * 2 + [(low, high, gap - 1) for (low, high), gap in pairs]
+    signal, groups = lax.pad(signal, signal.dtype.type(0), padding), params["feature_group_count"]
+    signal = signal.reshape(len(signal), groups, -1, *signal.shape[2:])
+    kernel, shape = kernel.reshape(groups, -1, *kernel.shape[1:]), np.take(out.shape, result_order)
+
+    def term(place: tuple) -> jax.Array:
+        starts, steps = np.multiply(place, params["rhs_dilation"]), params["window_strides"]
+        window = map(slice, starts, starts + (shape[2:] - 1) * steps + 1, steps)
+        return jnp.einsum("ngi...,goi->ngo...", signal[..., *window], kernel[..., *place])
+
+    total = functools.reduce(lax.add, map(term, np.ndindex(kernel.shape[3:])))
+    return total.reshape(shape).transpose(np.argsort(result_order)).astype(out.dtype)
+
+
+def _over_batch(fn: Callable) -> Callable:
+    def mapped(*matrices: jax.Array) -> Any:
+        return fn(*matrices) if matrices[0].ndim == 2 else jax.vmap(mapped)(*matrices)
+
+    return mapped
+
+
+def _cholesky(a: jax.Array) -> jax.Array:
+    """All NaN if the matrix is not positive definite, as JAX has it."""
+    rows = jnp.arange(len(a))
+
+    def add_column(k: jax.Array, factor: jax.Array) -> jax.Array:
+        rest = a[:, k] - factor @ factor[k]
+        column = jnp.where(rows >= k, rest / jnp.sqrt(rest[k]), 0)
+        return jnp.where(rows == k, column[:, None], factor)
+
+    factor = lax.fori_loop(0, len(a), add_column, jnp.zeros_like(a))
+    return jnp.where(factor[-1, -1] > 0, factor, jnp.nan)
+
+
+def _lu(a: jax.Array) -> tuple:
+    """Gaussian elimination with partial pivoting: both factors, the swaps, and their permutation."""
+    rows = jnp.arange(len(a), dtype="int32")
+
+    def eliminate(state: tuple, k: jax.Array) -> tuple:
+        a, order = state
+        pivot = jnp.where(rows >= k, jnp.abs(a[:, k]), -1).argmax().astype("int32")
+
+        def swapped(a: jax.Array) -> jax.Array:
+            here, there = ((rows == i)[:, None] for i in (k, pivot))
+            return jnp.where(here, jnp.where(there, a, 0).sum(0), jnp.where(there, a[k], a))
+
+        a, below = swapped(a), rows[:, None] > k
+        ratios = (a[:, k] / jnp.where(a[k, k] == 0, 1, a[k, k]))[:, None]
+        after = jnp.where(rows == k, ratios, a - ratios * a[k])
+        return (jnp.where(below & (rows >= k), after, a), swapped(order).astype("int32")), pivot
+
+    (a, order), pivots = lax.scan(eliminate, (a, rows[:, None]), rows)
+    return a, pivots, order[:, 0]
+
+
+def _triangular_solve(a: jax.Array, b: jax.Array, **params: bool) -> jax.Array:
+    flipped, rows = params["transpose_a"] == params["left_side"], jnp.arange(len(a))
+    a, lower = a.T if flipped else a, params["lower"] != flipped
+
+    def substitute(b: jax.Array, k: jax.Array) -> tuple:
+        x = b[k] if params["unit_diagonal"] else b[k] / a[k, k]
+        later = (rows > k if lower else rows < k)[:, None]
+        return jnp.where(later, b - a[:, k, None] * x, b), x
+
+    _, x = lax.scan(substitute, b if params["left_side"] else b.T, rows, reverse=not lower)
+    return x if params["left_side"] else x.T

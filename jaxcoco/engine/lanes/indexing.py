@@ -1,0 +1,154 @@
+"""Reading and writing at computed places. Each place is clamped, so none is out of bounds."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcoco.engine.lanes import views
+from jaxcoco.engine.lanes.arithmetic import greater, lesser
+from jaxcoco.engine.lanes.assembly import I64, Routine, Value, choose, vector_of
+from jaxcoco.engine.lanes.fusion import Fused
+from jaxcoco.engine.lanes.nests import VECTOR, grid, strides
+from jaxcoco.engine.lanes.storage import Index, Point
+from jaxcoco.engine.lanes.tensors import Access, Reader, Tensor, procedure, stand_in
+
+# A point of the slices gives the matching point of the whole array, and the conditions on which
+# its slice lies inside that.
+Locator = Callable[[Reader, Point], tuple[Point, list[Value]]]
+SHORTEST_ROW = 4  # entries, from which a table's row is loaded whole
+
+
+def _clamped(start: Value, most: int) -> Value:
+    return lesser(greater(start, 0), min(most, np.iinfo(start.dtype).max))
+
+
+def at_starts(whole: Tensor, sizes: Sequence[int], starts: Sequence[Tensor]) -> Locator:
+    def locate(read: Reader, point: Point) -> tuple[Point, list[Value]]:
+        parts = zip(point, starts, np.subtract(whole.shape, sizes).tolist(), strict=True)
+        return tuple(i + (n and _clamped(read(a, ()), n).astype(I64)) for i, a, n in parts), []
+
+    return locate
+
+
+def at_indices(whole: Tensor, indices: Tensor, sizes: Sequence[int], numbers: Sequence) -> Locator:
+    """`numbers` are those of a gather or a scatter, which differ only in their names."""
+    window, collapsed, indexed, batched, indices_batched = numbers
+    spanned = [axis for axis in range(len(whole.shape)) if axis not in (*collapsed, *batched)]
+
+    def locate(read: Reader, point: Point) -> tuple[Point, list[Value]]:
+        batch, inside = [index for axis, index in enumerate(point) if axis not in window], []
+        found = dict.fromkeys(collapsed, Index())
+        found |= {a: point[b] for a, b in zip(spanned, window, strict=True)}
+        found |= {a: batch[b] for a, b in zip(batched, indices_batched, strict=True)}
+        for place, axis in enumerate(indexed):
+            start, most = read(indices, (*batch, Index(place))), whole.shape[axis] - sizes[axis]
+            inside.append(_clamped(start, most).equals(start))
+            found[axis] += most and _clamped(start, most).astype(I64)
+        return tuple(found[axis] for axis in range(len(found))), inside
+
+    return locate
+
+
+def _every(conditions: list[Value]) -> Value:
+    return functools.reduce(operator.and_, conditions)
+
+
+def gathered(
+    whole: Tensor, indices: Sequence[Tensor], shape: Sequence[int], locate: Locator, rows: bool,
+    blank: Any = None,
+) -> Tensor:  # fmt: skip
+    """Slices of `whole`, or `blank` for those outside. With `rows`, their last axis is its own."""
+
+    def entry(read: Reader, point: Point) -> Value:
+        place, inside = locate(read, point)
+        value = read(whole, place)
+        return choose(_every(inside), value, blank) if inside and blank is not None else value
+
+    own_rows = any(each.varying for each in indices)
+    cost = 0 if rows and not own_rows else 8
+    found = Tensor(tuple(shape), whole.dtype, [whole, *indices], entry, Access.REPEATED, cost)
+    if rows and own_rows and not whole.varying and shape[-1] >= SHORTEST_ROW:
+        result = Tensor(found.shape, found.dtype, varying=True)
+        fill = functools.partial(_turn_rows, whole, result, locate, blank)
+        return procedure(found.inputs, [result], fill)[0]
+    return found
+
+
+def _turn_rows(whole: Tensor, result: Tensor, locate: Locator, blank: Any, routine: Routine) -> None:
+    """Load each lane's own row of a table, and transpose them, which beats picking each entry."""
+    *outer, length = result.shape
+
+    def of_lane(index: Index, lane: int) -> Index:
+        return Index(index.start.entry(lane)) if isinstance(index.start, Value) else index
+
+    for (place,) in grid(routine, dict(enumerate(outer)), 1, 1):
+        first, inside = locate(Reader(routine), (*place.values(), Index()))
+        starts = [[of_lane(index, lane) for index in first] for lane in range(routine.lanes)]
+        for (part,) in strides(routine, length, min(VECTOR, routine.lanes)):
+            read = Reader(routine)
+            rows = [read(whole, (*start[:-1], start[-1] + part)) for start in starts]
+            for column, value in enumerate(_columns([row.spread(part.width) for row in rows])):
+                value = choose(_every(inside), value, blank) if blank is not None else value
+                result.store((*place.values(), Index(part.start) + column), value)
+
+
+def _columns(rows: list[Value]) -> list[Value]:
+    """The transpose of a power of 2 of vectors, by interleaving the two halves again and again."""
+    count, length = len(rows), rows[0].width
+    if length == 1:
+        return [vector_of(rows, count)]
+    width = 1 << (length - 1).bit_length()
+    rows = [row.shuffled(min(i, length - 1) for i in range(width)) for row in rows]
+    while len(rows) > width:
+        pairs = zip(rows[: len(rows) // 2], rows[len(rows) // 2 :], strict=True)
+        rows = [a.shuffled(_interleaving(a.width), b) for a, b in pairs]
+    halves = _interleaving(count)[:count], _interleaving(count)[count:]
+    for _ in range(width.bit_length() - 1):
+        pairs = zip(rows[: width // 2], rows[width // 2 :], strict=True)
+        rows = [a.shuffled(half, b) for a, b in pairs for half in halves]
+    return rows[:length]
+
+
+def _interleaving(width: int) -> list[int]:
+    return [place + side for place in range(width) for side in (0, width)]
+
+
+def scattered(
+    whole: Tensor, indices: Sequence[Tensor], new: Tensor, locate: Locator, join: Callable,
+    clips: bool = True,
+) -> Tensor:  # fmt: skip
+    """`whole`, with each entry of `new` joined in. A slice outside is moved in, or else dropped."""
+    inputs = [whole, new, *indices]
+
+    def entry(read: Reader, point: Point) -> Value:
+        place, inside = locate(read, only := new.point(()))
+        narrow = np.dtype("int32" if whole.size < 2**31 else "int64")
+        pairs = ([i.value(read.routine, narrow) for i in p] for p in zip(point, place, strict=True))
+        here, old = [a.equals(b) for a, b in pairs] + inside * (not clips), read(whole, point)
+        return choose(_every(here), join(old, read(new, only)), old)
+
+    if new.size == 1 and whole.shape:  # as in the gradient of x[i]
+        single = [views.broadcast(a, (*a.shape, *whole.extent)) for a in inputs[1:] if a.size > 1]
+        return Tensor(whole.shape, whole.dtype, inputs + single, entry, cost=2)
+    result = Tensor(whole.shape, whole.dtype, varying=any(each.varying for each in inputs))
+
+    def fill(routine: Routine) -> None:
+        Fused(routine, [(result, stand_in(whole))]).finish()
+        for (each,) in grid(routine, dict(enumerate(new.shape)), 1, 1):
+            place, inside = locate(read := Reader(routine), point := tuple(each.values()))
+            value = join(old := result.load(routine, place), read(new, point))
+            result.store(place, choose(_every(inside), value, old) if inside and not clips else value)
+
+    return procedure(inputs, [result], fill)[0]
+
+
+def updated(whole: Tensor, new: Tensor, *starts: Tensor) -> Tensor:
+    if not new.size:
+        return whole
+    locate = at_starts(whole, new.shape, starts)
+    if new.size == 1:
+        return scattered(whole, starts, new, locate, lambda _, value: value)
+    return views.overlaid(whole, new, lambda read, point: locate(read, point)[0], starts)

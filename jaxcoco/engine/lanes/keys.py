@@ -1,0 +1,100 @@
+"""Random keys, each a tuple of words, and the hashes behind them. The bits are JAX's own."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.extend.random import threefry_prng_impl
+from jax.interpreters import batching
+
+from jaxcoco import draws
+from jaxcoco.engine.lanes import views
+from jaxcoco.engine.lanes.assembly import Value
+from jaxcoco.engine.lanes.tensors import Tensor, Unsupported
+
+GENERATORS = {"key<coco>": draws, "key<fry>": threefry_prng_impl}
+HASH_COST = 100
+PHILOX_P = Primitive("jaxcoco_philox")  # stands for the hash while `draws` is traced
+PHILOX_P.multiple_results = True
+PHILOX_P.def_abstract_eval(lambda *words: words[:4])
+
+
+def _philox_words(key: tuple, counter: tuple, count: int) -> tuple:
+    return tuple(PHILOX_P.bind(*jnp.broadcast_arrays(*key, *counter))[:count])
+
+
+def _mapped_philox(words: tuple, axes: tuple) -> tuple:
+    pairs = zip(words, axes, strict=True)
+    leading = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
+    return _philox_words(tuple(leading[:2]), tuple(leading[2:]), 4), (0,) * 4
+
+
+batching.primitive_batchers[PHILOX_P] = _mapped_philox
+
+
+def wide_philox(*words: Value) -> list[Value]:
+    """`draws.philox` in 64-bit words, where one multiplication gives both halves of a product."""
+    (k0, k1, c0, c1, c2, c3), (m0, m1) = (a.astype("uint64") for a in words), draws.MULTIPLIERS
+    for _ in range(draws.ROUNDS):
+        p0, p1 = (c0 & 2**32 - 1) * m0, (c2 & 2**32 - 1) * m1
+        c0, c1, c2, c3 = (p1 >> 32) ^ (c1 ^ k0), p1, (p0 >> 32) ^ (c3 ^ k1), p0
+        k0, k1 = k0 + draws.KEY_STEPS[0], k1 + draws.KEY_STEPS[1]
+    return [word.astype("uint32") for word in (c0, c1, c2, c3)]
+
+
+def threefry(k0: Value, k1: Value, a: Value, b: Value) -> list[Value]:
+    """Threefry-2x32-20 (Salmon et al., 2011)."""
+    words = k0, k1, k0 ^ k1 ^ 0x1BD11BDA
+    a, b = a + k0, b + k1
+    for i in range(1, 6):
+        for bits in (13, 15, 26, 6) if i % 2 else (17, 29, 16, 24):
+            a = a + b
+            b = (b << bits | b >> 32 - bits) ^ a
+        a, b = a + words[i % 3], b + words[(i + 1) % 3] + i
+    return [a, b]
+
+
+def hashed(fn: Callable, count: int, *words: Tensor) -> list[Tensor]:
+    """Each word of a hash. Those that share a loop share its instructions."""
+
+    def word(place: int) -> Tensor:
+        return views.entrywise(lambda *values: fn(*values)[place], words, cost=HASH_COST)
+
+    return list(map(word, range(count)))
+
+
+def spelled_out(eqn: Any) -> Callable:
+    """A function of plainer primitives, in place of one of `jax.random`."""
+    name, params, key = eqn.primitive.name, eqn.params, eqn.invars[0].aval
+    home = sys.modules[jax.random.gamma.__module__]  # the samplers' loops are private to JAX
+    if name == "random_poisson" and hasattr(home, "_poisson_impl_local") and not key.shape:
+        return functools.partial(home._poisson_impl_local, dtype=params["dtype"])
+    if name == "random_gamma" and hasattr(home, "_gamma_one") and key.size:
+        one = functools.partial(home._gamma_one, log_space=params["log_space"])
+        return functools.partial(_gamma, one)
+    if name == "random_seed":
+        seed = jnp.vectorize(params["impl"].seed, signature="()->(n)")
+        return lambda seeds: jax.random.wrap_key_data(seed(seeds), dtype=eqn.outvars[0].aval.dtype)
+    if name in ("random_bits", "random_split", "random_fold_in") and str(key.dtype) in GENERATORS:
+        return functools.partial(_on_key_data, GENERATORS[str(key.dtype)], params)
+    raise Unsupported(f"{name} with {key.dtype}")
+
+
+def _gamma(one: Callable, key: jax.Array, a: jax.Array) -> jax.Array:
+    each = jax.vmap(functools.partial(jax.random.split, num=a.size // key.size))(key.ravel())
+    return jax.vmap(one)(each.ravel(), a.ravel()).reshape(a.shape)
+
+
+def _on_key_data(kind: Any, params: dict, key: Any, *data: jax.Array) -> jax.Array:
+    if shape := jnp.broadcast_shapes(key.shape, *(each.shape for each in data)):
+        arrays = [jnp.broadcast_to(each, shape) for each in (key, *data)]
+        return jax.vmap(functools.partial(_on_key_data, kind, params))(*arrays)
+    words, how = jax.random.key_data(key), [_philox_words] * (kind is draws)
+    if "bit_width" in params:
+        return kind.random_bits(words, params["bit_width"], params["shape"], *how)
+    made = kind.fold_in(words, *data, *how) if data else kind.split(words, params["shape"], *how)
+    return jax.random.wrap_key_data(made, dtype=key.dtype)

@@ -1,0 +1,156 @@
+"""One nest of loops for some passes of the same shape.
+
+What differs between runs is a vector across them. Anything else is vectorised along an axis of its
+own. The order of a sum depends on the graph alone, and not on the processor.
+"""
+
+import contextlib
+import functools
+import math
+import operator
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxcoco.engine.lanes.assembly import I64, Routine, Value, choose, vector_of
+from jaxcoco.engine.lanes.dealing import VECTOR
+from jaxcoco.engine.lanes.special import fma
+from jaxcoco.engine.lanes.storage import Index
+from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor
+
+UNROLLED = 240  # lines of a loop's body, up to which it is repeated to keep several sums going
+LONG_SUM = 1024  # terms, past which a float32 sum is kept in float64
+Place = dict[int, Index]  # for some of the nest's axes
+
+
+def strides(routine: Routine, size: int, width: int, count: int = 1) -> Iterator[list[Index]]:
+    """`count` vectors at a time along an axis: once inside a loop, and once for what is left."""
+
+    def vectors(start: Index, length: int) -> list[Index]:
+        return [start + Index(at, 1, min(width, length - at)) for at in range(0, length, width)]
+
+    stride = width * count
+    whole = size // stride * stride
+    if whole > stride:
+        with routine.counting(0, whole, stride) as start:
+            yield vectors(Index(start), stride)
+    elif whole:
+        yield vectors(Index(), stride)
+    if size > whole:
+        yield vectors(Index(whole), size - whole)
+
+
+def grid(routine: Routine, sizes: dict[int, int], width: int, count: int) -> Iterator[list[Place]]:
+    """Loops over these axes, of which the last is in `strides`."""
+    if not sizes:
+        yield [{}]
+        return
+    *outer, last = sizes
+    with contextlib.ExitStack() as stack:
+        place = {a: Index(stack.enter_context(routine.counting(0, sizes[a]))) for a in outer}
+        for indices in strides(routine, sizes[last], width, count):
+            yield [place | {last: index} for index in indices]
+
+
+def _tried(routine: Routine, passes: list[Pass], extent: tuple, along: int | None) -> float:
+    """Roughly the instructions of one pass of the body, with vectors along this axis."""
+    width = 1 if along is None else min(VECTOR, extent[along])
+    unknown = [Value(routine, f"%axis{axis}", I64) for axis in range(len(extent))]
+    indices = [Index(a, 1, width if axis == along else 1) for axis, a in enumerate(unknown)]
+    with routine.on_trial() as lines:
+        read = Reader(routine)
+        for each in passes:
+            value = read(each.source, point := each.source.point(indices))
+            if each.target and not each.join:
+                read.stores.append((each.target, each.place(point), value))
+        read.flush()
+    return len(lines) + 4 * width * sum("llvm.masked" in line for line in lines)
+
+
+def write_nest(
+    routine: Routine, passes: list[Pass], extent: tuple, joined: tuple, varying: bool
+) -> set[Tensor]:
+    """Write the loops, and return the tensors that they leave in storage."""
+    axes, along = range(len(extent)), None
+    kept, summed = ({a: extent[a] for a in axes if joined[a] == flag} for flag in (False, True))
+
+    def total_cost(axis: int) -> float:
+        trips = math.prod(extent) / extent[axis] * math.ceil(extent[axis] / VECTOR)
+        across = 20 * len(passes) * math.prod(kept.values()) * joined[axis]
+        return trips * _tried(routine, passes, extent, axis) + across
+
+    if extent and not varying:
+        along = min(reversed(axes), key=total_cost) if len(extent) > 1 else 0
+        for sizes in kept, summed:
+            sizes.update({along: sizes.pop(along)} if along in sizes else {})
+    widths = [VECTOR if along in sizes else 1 for sizes in (kept, summed)]
+    if summed:
+        copies = max(1, int(UNROLLED // _tried(routine, passes, extent, along)))
+        return _write_sums(routine, passes, kept, summed, widths, copies)
+    stored: set[Tensor] = set()
+    for (place,) in grid(routine, kept, widths[0], 1):
+        read = Reader(routine)
+        for each in passes:
+            value = read(each.source, point := each.source.point([place[a] for a in axes]))
+            if each.target:
+                read.stores.append((each.target, each.place(point), value))
+        stored.update(read.flush())
+    return stored
+
+
+def _write_sums(
+    routine: Routine, passes: list[Pass], kept: dict, summed: dict, widths: list[int], copies: int
+) -> set[Tensor]:
+    """Several results at a time, or several partial sums of one, so that none waits for itself."""
+    stored: set[Tensor] = set()
+    *_, inner = summed.values()
+    across = min(widths[1], 1 << (inner - 1).bit_length())
+    partial = 1 if kept else max(1, min(4, copies, inner // across // 2))
+    lanes = routine.lanes if passes[0].source.varying else VECTOR
+    room = routine.registers * 3 // 4 // (len(passes) * lanes * passes[0].source.dtype.itemsize)
+    results = math.ceil([1, *kept.values()][-1] / widths[0])
+    together = math.ceil(results / math.ceil(results / max(1, min(room, copies, 12))))
+    long = math.prod(summed.values()) > LONG_SUM * across * partial
+
+    def start(each: Pass, place: Place) -> list:
+        exact = long and each.join is operator.add and each.source.dtype == np.float32
+        own = [index.width for index in place.values()]
+        width = routine.lanes if each.source.varying else max(across, *own, 1)
+        dtype = float if exact else each.source.dtype
+        return [routine.variable(dtype, width, each.neutral) for _ in range(partial)]
+
+    for places in grid(routine, kept, widths[0], together):
+        totals = [(each, place, start(each, place)) for place in places for each in passes]
+        for terms in grid(routine, summed, widths[1], partial):
+            read = Reader(routine)
+            for each, place, variables in totals:
+                for term, variable in zip(terms, variables, strict=False):
+                    point = each.source.point([i for _, i in sorted((place | term).items())])
+                    short = [*term.values()][-1].width if across > 1 else 0
+                    variable.set(_joined(read, each, point, variable.get(), short))
+            stored.update(read.flush())
+        for each, place, variables in totals:
+            total = functools.reduce(each.join, [variable.get() for variable in variables])
+            while across > 1 and (half := total.width // 2):
+                total = each.join(*(total.shuffled(range(i, i + half)) for i in (0, half)))
+            target: Tensor = each.target  # type: ignore[assignment]
+            point = target.point([index for _, index in sorted(place.items())])
+            target.store(point, total.astype(target.dtype))
+    return stored
+
+
+def _joined(read: Reader, each: Pass, point: tuple, total: Value, width: int) -> Value:
+    """The total with one more term, which has `width` entries if that is not 0."""
+    source = each.source
+
+    def fitted(tensor: Tensor) -> Value:
+        value = read(tensor, point).astype(total.dtype)
+        if width in (0, total.width):
+            return value
+        places = [min(place, width - 1) for place in range(total.width)]
+        value = value.shuffled(places) if value.width > 1 else vector_of([value], 1)
+        return choose(read.routine.count_up(total.width) < width, value, each.neutral)
+
+    if source.factors and source.entry and not source.kept and each.join is operator.add:
+        return fma(*map(fitted, source.factors), total)
+    return each.join(total, fitted(source))

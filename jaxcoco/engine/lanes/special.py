@@ -1,0 +1,194 @@
+"""Transcendental functions on whole vectors, to a few units in the last place."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from jaxcoco.engine.lanes.assembly import Value, alike, builtin, choose, type_name, vector_of
+
+LOG_2_PARTS = {4: (0.693359375, -2.12194440e-4), 8: (6.93147180369123816490e-1, 1.90821492927058770e-10)}  # fmt: skip  # noqa: E501
+# Moshier's Cephes library: (log(1 + f) − f + f² / 2) / f³ in float32.
+CEPHES_LOG = [
+    7.0376836292e-2, -1.1514610310e-1, 1.1676998740e-1, -1.2420140846e-1, 1.4249322787e-1,
+    -1.6668057665e-1, 2.0000714765e-1, -2.4999993993e-1, 3.3333331174e-1,
+]  # fmt: skip
+# Giles, "Approximating the erfinv function" (2011): the centre and the tails in float32.
+ERF_INV = [
+    [2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087,
+     -0.00125372503, -0.00417768164, 0.246640727, 1.50140941],
+    [-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773,
+     -0.0076224613, 0.00943887047, 1.00167406, 2.83297682],
+]  # fmt: skip
+# Lanczos's series for g = 7, and Stirling's.
+LANCZOS = [
+    676.5203681218851, -1259.1392167224028, 771.3234287776531, -176.6150291621406,
+    12.507343278686905, -0.13857109526572012, 9.984369578019572e-6, 1.5056327351493116e-7,
+]  # fmt: skip
+STIRLING = [1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]
+LOG_ROOT_2_PI = math.log(2 * math.pi) / 2
+
+fma = functools.partial(builtin, "fmuladd")
+root = functools.partial(builtin, "sqrt")
+
+
+def from_libm(name: str, *operands: Value) -> Value:
+    """The C library's function, one entry after another."""
+    first, *_ = values = alike(*operands)
+    name, result = name + "f" * (first.dtype.itemsize == 4), type_name(first.dtype)
+    calls = [
+        first.routine.signature(result, name, *(each.entry(i) for each in values))
+        for i in range(first.width)
+    ]
+    return vector_of([first.made(call, width=1) for call in calls], first.width)
+
+
+def seldom(condition: Value, rare: Callable[[], Value], usual: Value) -> Value:
+    """`choose`, with nothing spent on the first choice unless an entry takes it."""
+    result = usual.routine.variable(usual.dtype, usual.width, usual)
+    with usual.routine.when(condition):
+        result.set(choose(condition, rare(), usual))
+    return result.get()
+
+
+def horner(terms: Sequence[Any], x: Value) -> Value:
+    """The polynomial with these coefficients, from the highest power down."""
+    return functools.reduce(lambda total, term: fma(total, x, term), terms)
+
+
+def _expm1_near_0(r: Value) -> Value:
+    degree = 7 if r.dtype.itemsize == 4 else 13
+    return fma(horner([1 / math.factorial(k) for k in range(degree, 1, -1)], r), r * r, r)
+
+
+def _split_exp(x: Value) -> tuple[Value, Value, Value]:
+    """p, and two powers of 2, whose product with 1 + p is exp(x). One alone could overflow."""
+    info, (high, low) = np.finfo(x.dtype), LOG_2_PARTS[x.dtype.itemsize]
+    limit, shift = 0.9 * info.maxexp, 1.5 * 2.0**info.nmant  # adding the shift rounds to a whole
+    x = choose(x > limit, limit, x)
+    x = choose(x < -limit, -limit, x)
+    shifted = fma(x, 1 / math.log(2), shift)
+    n, biased = shifted - shift, shifted.view("u") + 2 * (info.maxexp - 1)
+    first, second = ((each << info.nmant).view("f") for each in (biased >> 1, (biased + 1) >> 1))
+    return _expm1_near_0(fma(n, -low, fma(n, -high, x))), first, second
+
+
+def exp(x: Value) -> Value:
+    p, first, second = _split_exp(x)
+    return (1 + p) * first * second
+
+
+def expm1(x: Value) -> Value:
+    p, first, second = _split_exp(x)
+    return choose(x > 40, exp(x), fma(p, first * second, first * second - 1))
+
+
+def tanh(x: Value) -> Value:
+    t = expm1(-2 * abs(x))
+    return builtin("copysign", t / (t + 2), x)
+
+
+def _log_of_positive(x: Value) -> Value:
+    info, (high, low) = np.finfo(x.dtype), LOG_2_PARTS[x.dtype.itemsize]
+    least = int(np.array(0.5**0.5, x.dtype).view(f"i{x.dtype.itemsize}"))
+    above = x.view("i") - least  # x = 2ⁿ (1 + f), with 1 + f from √½ to √2
+    n = (above >> info.nmant).astype("int32").astype(x.dtype)
+    f = ((above & (1 << info.nmant) - 1) + least).view("f") - 1
+    if x.dtype.itemsize == 8:
+        s = f / (2 + f)
+        series = s * s * horner([2 / k for k in range(23, 1, -2)], s * s)
+        return fma(n, high, f + fma(s, series - f, n * low))
+    cube = f * f * f
+    series = horner([horner(CEPHES_LOG[i : i + 3], f) for i in (0, 3, 6)], cube)
+    return fma(n, high, fma(f * f, -0.5, f) + fma(series, cube, n * low))
+
+
+def _log_unless_odd(x: Value, found: Value) -> Value:
+    """`found`, or the logarithm of an x that is negative, 0, infinite or NaN."""
+    tiny = np.finfo(x.dtype).tiny
+    odd = choose(x <= -tiny, np.nan, choose(x < tiny, -np.inf, x))
+    return choose((x >= tiny) & (x < np.inf), found, odd)
+
+
+def log(x: Value) -> Value:
+    return _log_unless_odd(x, _log_of_positive(x))
+
+
+def log1p(x: Value) -> Value:
+    """What 1 + x loses to rounding is put back. To first order, 1 / u is 2 − u where it counts."""
+    u = 1 + x
+    slope = choose(u < 2, 2 - u, 0)
+    return _log_unless_odd(u, fma(x - (u - 1), slope, _log_of_positive(u)))
+
+
+def power(x: Value, y: Value) -> Value:
+    x, y = alike(x, y.astype(x.dtype))
+    if x.dtype.itemsize == 8:
+        return from_libm("pow", x, y)
+    usual = exp(y.astype(float) * _log_of_positive(x.astype(float))).astype(x.dtype)
+    plain = (x > 0) & (x < np.inf) & (abs(y) < np.inf)
+    return seldom(~plain, lambda: from_libm("pow", x, y), usual)
+
+
+@functools.cache
+def _erf_inv_fit(low: float, high: float, order: int) -> list[float]:
+    """erfinv(x) / x between two values of (−log(1 − x²))^(1 / order), which are mapped to ±1."""
+    from scipy import special
+
+    def ratio(u: np.ndarray) -> np.ndarray:
+        w = (low + (u + 1) * (high - low) / 2) ** order
+        x = np.sqrt(-np.expm1(-w))
+        return np.where(x < 0.5, special.erfinv(x), special.erfcinv(np.exp(-w) / (1 + x))) / x
+
+    nodes, fit = chebyshev.chebpts1(400), np.zeros(25)
+    for _ in range(2):  # the second time, it fits the rounding errors of the first
+        fit += chebyshev.chebfit(nodes, ratio(nodes) - chebyshev.chebval(nodes, fit), len(fit) - 1)
+    return chebyshev.cheb2poly(fit)[::-1].tolist()
+
+
+def erf_inv(x: Value) -> Value:
+    # Each release's own rounding, which shows in the tails of its normal draws.
+    rest = 1 - x * x if jax.__version_info__ < (0, 11) else (1 - x) * (1 + x)
+    w, single = -_log_of_positive(rest), x.dtype.itemsize == 4
+
+    def piece(v: Value, low: float, high: float, order: int) -> Value:
+        return horner(_erf_inv_fit(low, high, order), (2 * v - (low + high)) * (1 / (high - low)))
+
+    def tails() -> Value:
+        v = root(w)
+        if single:
+            found = horner(ERF_INV[1], v - 3)
+        else:
+            found = choose(v < 4, piece(v, 2.5, 4, 2), piece(v, 4, 6.1, 2))
+        return choose(rest > 0, found, choose(rest.equals(0), np.inf, rest * np.nan))
+
+    centre = horner(ERF_INV[0], w - 2.5) if single else piece(w, 0, 6.25, 1)
+    return x * seldom(~(rest > math.exp(-5 if single else -6.25)), tails, centre)
+
+
+def _lanczos(x: Value) -> Value:
+    z = x - 1
+    series: Any = sum((term / (z + i) for i, term in enumerate(LANCZOS, 1)), start=1)
+    log_t = _log_of_positive(fma(z, 1 / 7.5, 1)) + math.log(7.5)
+    return fma(z + 0.5 - (z + 7.5) / log_t, log_t, LOG_ROOT_2_PI) + _log_of_positive(series)
+
+
+def _stirling(x: Value) -> Value:
+    """A small x is first raised by 8, with Γ(x + 1) = x Γ(x)."""
+    y, rising = choose(x < 8, x + 8, x), functools.reduce(operator.mul, [x + i for i in range(8)])
+    series = horner(STIRLING, (1 / y) * (1 / y)) * (1 / y) + (LOG_ROOT_2_PI - 0.5)
+    return fma(y - 0.5, _log_of_positive(y) - 1, series - _log_of_positive(choose(x < 8, rising, 1)))
+
+
+def lgamma(x: Value) -> Value:
+    # Each release's own rounding, which decides some Poisson draws of a large mean.
+    older = jax.__version_info__ < (0, 11) and x.dtype.itemsize == 4
+    usual = _lanczos(x) if older else _stirling(x.astype(float)).astype(x.dtype)
+    usual = usual if older else choose(x.equals(1) | x.equals(2), 0, usual)
+    poles = (x <= 0) & builtin("floor", x).equals(x) | abs(x).equals(np.inf)
+    return seldom(~(x >= 0.5) & ~poles, lambda: from_libm("lgamma", x), choose(poles, np.inf, usual))

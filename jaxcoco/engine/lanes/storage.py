@@ -1,0 +1,128 @@
+"""Where an array's entries are, and the loads and stores that reach them.
+
+An array that differs between runs keeps each entry's lanes side by side. One that does not can be
+read a vector at a time along one of its own axes.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxcoco.engine.lanes.assembly import BOOL, I64, Routine, Value, type_name
+
+
+@dataclasses.dataclass(eq=False)
+class Index:
+    """`width` places along an axis, `step` apart. A vector as `start` gives each lane its own."""
+
+    start: Any = 0
+    step: int = 0
+    width: int = 1
+
+    def __post_init__(self) -> None:
+        self.step = self.step if self.width > 1 else 0
+
+    def __add__(self, other: Any) -> "Index":
+        other = other if isinstance(other, Index) else Index(other)
+        starts = [a for a in (self.start, other.start) if isinstance(a, Value) or a]
+        start = sum(starts[1:], starts[0]) if starts else 0
+        return Index(start, self.step + other.step, max(self.width, other.width))
+
+    def __mul__(self, factor: int) -> "Index":
+        return self if factor == 1 else Index(self.start * factor, self.step * factor, self.width)
+
+    @property
+    def key(self) -> tuple:
+        return getattr(self.start, "name", self.start), self.step, self.width
+
+    def value(self, routine: Routine, dtype: np.dtype = I64) -> Value:
+        start = self.start if isinstance(self.start, Value) else routine.number(self.start)
+        start = start.astype(dtype)
+        return start + routine.count_up(self.width, self.step, dtype) if self.width > 1 else start
+
+
+Point = tuple[Index, ...]
+
+
+def offset_of(point: Point, shape: tuple[int, ...]) -> Index:
+    terms = (point[axis] * math.prod(shape[axis + 1 :]) for axis, n in enumerate(shape) if n > 1)
+    return sum(terms, Index())
+
+
+@dataclasses.dataclass(eq=False)
+class Storage:
+    """Memory at `address`, or else a variable or a room in scratch memory, made on first use."""
+
+    size: int
+    dtype: np.dtype
+    varying: bool
+    address: Callable[[Routine], str] | None = None
+    constant: bool = False
+    home: Any = None
+
+    def pointer(self, routine: Routine, reading: bool) -> str:
+        if self.address:
+            return self.address(routine)
+        self.home = self.home or f"%m{next(routine.serial)}"
+        if reading:
+            routine.rooms[self.home] = self.size * self.lanes(routine) * self.dtype.itemsize
+        return self.home
+
+    def lanes(self, routine: Routine) -> int:
+        return routine.lanes if self.varying else 1
+
+    @property
+    def held(self) -> np.dtype:
+        return np.dtype("uint8") if self.dtype == BOOL else self.dtype
+
+    def _variable(self, routine: Routine) -> Any:
+        if self.size == 1 and not self.address:
+            self.home = self.home or routine.variable(self.dtype, self.lanes(routine))
+            return self.home
+
+    def _places(self, routine: Routine, offset: Index, reading: bool) -> tuple[str, int, bool]:
+        """A pointer, the entries to take, and whether it is a vector of pointers to them."""
+        if self.varying:
+            offset = offset * routine.lanes + Index(0, 1, routine.lanes)
+        scattered = getattr(offset.start, "width", 1) > 1 or (offset.width > 1 and offset.step != 1)
+        start = (offset if scattered else Index(offset.start)).value(routine)
+        base, width = self.pointer(routine, reading), max(start.width, offset.width)
+        text = f"getelementptr {type_name(self.held)}, ptr {base}, {start}"
+        if reading or self.address:
+            name = routine.pure(text)
+        else:
+            routine.do(f"{(name := f'%v{next(routine.serial)}')} = {text}", self.home)
+        return f"<{width} x ptr> {name}" if scattered else f"ptr {name}", width, scattered
+
+    def load(self, routine: Routine, offset: Index) -> Value:
+        if variable := self._variable(routine):
+            return variable.get()
+        place, width, scattered = self._places(routine, offset, reading=True)
+        blank, align = Value(routine, "poison", self.held, width), self.dtype.itemsize
+        text = f"load {blank.type}, {place}, align {align}" + ", !invariant.load !0" * self.constant
+        if scattered:
+            name, every = f"llvm.masked.gather.{blank.suffix}.v{width}p0", _all(routine, width)
+            text = routine.signature(blank.type, name, place, f"i32 {align}", every, blank)
+        name = routine.pure(text) if self.constant else routine.fresh(text)
+        found = dataclasses.replace(blank, name=name)
+        return found.astype(BOOL) if self.dtype == BOOL else found
+
+    def store(self, offset: Index, value: Value) -> None:
+        routine, align = value.routine, self.dtype.itemsize
+        assert value.dtype == self.dtype
+        if variable := self._variable(routine):
+            return variable.set(value)
+        place, width, scattered = self._places(routine, offset, reading=False)
+        value = value.astype(self.held).spread(width)
+        text = f"store {value}, {place}, align {align}"
+        if scattered:
+            name, every = f"llvm.masked.scatter.{value.suffix}.v{width}p0", _all(routine, width)
+            text = routine.signature("void", name, value, place, f"i32 {align}", every)
+        routine.do(text, None if self.address else self.home)
+
+
+def _all(routine: Routine, width: int) -> Value:
+    return routine.number(True, BOOL).spread(width)

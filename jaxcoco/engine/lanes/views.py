@@ -1,0 +1,168 @@
+"""Primitives that move entries about, and those that work entry by entry."""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcoco.engine.lanes.assembly import Value
+from jaxcoco.engine.lanes.fusion import Fused
+from jaxcoco.engine.lanes.nests import write_nest
+from jaxcoco.engine.lanes.special import fma
+from jaxcoco.engine.lanes.storage import Point, offset_of
+from jaxcoco.engine.lanes.tensors import (
+    Access,
+    Pass,
+    Reader,
+    Tensor,
+    copied,
+    procedure,
+    stand_in,
+    viewed,
+)
+
+
+def broadcast(x: Tensor, shape: Sequence[int], axes: Sequence[int] | None = None) -> Tensor:
+    """The view in which the axes of x are these, in any order."""
+    axes = range(len(x.shape)) if axes is None else axes
+    if x.shape == tuple(shape) and list(axes) == sorted(axes):
+        return x
+    order = [axis for axis, size in zip(axes, x.shape, strict=True) if size != 1]
+    access = Access.ALIGNED if order == sorted(order) else Access.MOVED
+    access = Access.REPEATED if math.prod(shape) > x.size else access
+    return viewed(x, shape, lambda point: [point[axis] for axis in axes], access)
+
+
+def entrywise(fn: Callable, operands: Sequence[Tensor], dtype: Any = None, cost: int = 1) -> Tensor:
+    shape = np.broadcast_shapes(*(each.shape for each in operands))
+    operands = [broadcast(each, shape) for each in operands]
+
+    def entry(read: Reader, point: Point) -> Value:
+        if fn in (operator.add, operator.sub) and operands[0] is not operands[1]:
+            return _sum_or_difference(read, point, *operands, fn is operator.sub)  # type: ignore[call-arg]
+        return fn(*(read(each, point) for each in operands))
+
+    dtype = operands[-1].dtype if dtype is None else np.dtype(dtype)
+    factors = operands if fn is operator.mul and dtype.kind == "f" else ()
+    return Tensor(shape, dtype, operands, entry, cost=cost, factors=factors)
+
+
+def _sum_or_difference(read: Reader, point: Point, a: Tensor, b: Tensor, minus: bool) -> Value:
+    """A product that nothing else reads is not rounded. So an entry is the same in every loop."""
+    for product, other, first in (a, b, True), (b, a, False):
+        if product.factors and product.readers == 1 and (product.size == 1 or not product.kept):
+            left, right, rest = (read(each, point) for each in (*product.factors, other))
+            left, rest = -left if minus and not first else left, -rest if minus and first else rest
+            return fma(left, right, rest)
+    return read(a, point) - read(b, point) if minus else read(a, point) + read(b, point)
+
+
+def iota(shape: Sequence[int], dimension: int, dtype: Any) -> Tensor:
+    def entry(read: Reader, point: Point) -> Value:
+        return point[dimension].value(read.routine, whole).astype(dtype)
+
+    whole = np.dtype("int32" if shape[dimension] < 2**31 else "int64")
+    return Tensor(tuple(shape), np.dtype(dtype), (), entry)
+
+
+def transposed(x: Tensor, permutation: Sequence[int]) -> Tensor:
+    return broadcast(x, [x.shape[axis] for axis in permutation], np.argsort(permutation).tolist())
+
+
+def reshaped(x: Tensor, shape: Sequence[int]) -> Tensor:
+    shape = tuple(shape)
+    if shape == x.shape:
+        return x
+    if x.extent == tuple(size for size in shape if size != 1):
+        own = [axis for axis, size in enumerate(shape) if size != 1]
+        return viewed(x, shape, lambda point: x.point([point[a] for a in own]), Access.ALIGNED)
+    if len(x.extent) == 1:
+        return viewed(x, shape, lambda point: x.point([offset_of(point, shape)]), Access.MOVED)
+    whole = copied(x, kept=True) if x.entry else x
+
+    def entry(read: Reader, point: Point) -> Value:
+        return whole.storage.load(read.routine, offset_of(point, shape))
+
+    return Tensor(shape, x.dtype, [whole], entry, Access.MOVED)
+
+
+def sliced(x: Tensor, ranges: dict[int, range]) -> Tensor:
+    """Some places along some axes. A piece of a concatenation comes from its own source."""
+    ranges = {axis: each for axis, each in ranges.items() if each != range(x.shape[axis])}
+    if not ranges:
+        return x
+    if (axis := x.parts) is not None and (wanted := ranges.get(axis)):
+        ends = list(itertools.accumulate((part.shape[axis] for part in x.inputs), initial=0))
+        for part, low, high in zip(x.inputs, ends, ends[1:], strict=False):
+            if low <= min(wanted[0], wanted[-1]) and max(wanted[0], wanted[-1]) < high:
+                moved = range(wanted.start - low, wanted.stop - low, wanted.step)
+                return sliced(part, ranges | {axis: moved})
+    shape = [len(ranges.get(axis, range(size))) for axis, size in enumerate(x.shape)]
+    return viewed(x, shape, functools.partial(_within, ranges), Access.MOVED)
+
+
+def _within(ranges: dict[int, range], point: Point) -> Point:
+    pairs = enumerate(point)
+    return tuple(i * ranges[a].step + ranges[a].start if a in ranges else i for a, i in pairs)
+
+
+def concatenated(parts: Sequence[Tensor], axis: int) -> Tensor:
+    parts = [part for part in parts if part.size]
+    if len(parts) == 1:
+        return parts[0]
+    ends = list(itertools.accumulate((part.shape[axis] for part in parts), initial=0))
+    shape = (*parts[0].shape[:axis], ends[-1], *parts[0].shape[axis + 1 :])
+    whole = Tensor(shape, parts[0].dtype, parts, parts=axis)
+    whole.passes = [
+        Pass(part, whole, functools.partial(_within, {axis: range(start, ends[-1])}))
+        for part, start in zip(parts, ends, strict=False)
+    ]
+    return whole
+
+
+def piled(parts: Sequence[Tensor], axis: int) -> Tensor:
+    shape = (*parts[0].shape[:axis], 1, *parts[0].shape[axis:])
+    return concatenated([reshaped(part, shape) for part in parts], axis)
+
+
+def unstacked(x: Tensor, axis: int) -> list[Tensor]:
+    shape = x.shape[:axis] + x.shape[axis + 1 :]
+    return [reshaped(sliced(x, {axis: range(i, i + 1)}), shape) for i in range(x.shape[axis])]
+
+
+def tiled(x: Tensor, reps: Sequence[int]) -> Tensor:
+    pairs = list(zip(reps, x.shape, strict=True))
+    repeated = broadcast(x, [n for pair in pairs for n in pair], range(1, 2 * len(pairs), 2))
+    return reshaped(repeated, [count * size for count, size in pairs])
+
+
+def overlaid(base: Tensor, patch: Tensor, place: Callable, starts: Sequence[Tensor] = ()) -> Tensor:
+    """A copy of `base`, with each entry of `patch` put at `place(reader, point)`."""
+    inputs = [base, patch, *starts]
+    result = Tensor(base.shape, base.dtype, varying=any(each.varying for each in inputs))
+
+    def fill(routine: Any) -> None:
+        Fused(routine, [(result, stand_in(base))]).finish()
+        only = Pass(patch, result, lambda point: place(Reader(routine), point))
+        write_nest(routine, [only], patch.extent, (False,) * len(patch.extent), result.varying)
+
+    return procedure(inputs, [result], fill)[0]
+
+
+def padded(x: Tensor, value: Tensor, config: Sequence[tuple[int, int, int]]) -> Tensor:
+    shape, taken, places = [], {}, {}
+    for axis, (size, (low, high, gap)) in enumerate(zip(x.shape, config, strict=True)):
+        shape.append(low + high + size + gap * max(size - 1, 0))
+        first, last = max(0, -(low // (gap + 1))), (shape[-1] - 1 - low) // (gap + 1)
+        taken[axis] = range(first, min(size, last + 1))
+        places[axis] = range(low + first * (gap + 1), shape[-1], gap + 1)
+    base = broadcast(value, shape, ())
+    if not all(taken.values()):
+        return base
+    return overlaid(base, sliced(x, taken), lambda _, point: _within(places, point))
+
+

@@ -1,0 +1,299 @@
+"""The code generator of the `lanes` engine, operation by operation against JAX itself."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
+
+from jaxcoco import draws
+from jaxcoco.engine.lanes import machine
+from jaxcoco.engine.lanes.assembly import Routine
+from jaxcoco.engine.lanes.fusion import Fused
+from jaxcoco.engine.lanes.interpreter import Graph, traced_graph
+from jaxcoco.engine.lanes.tensors import Unsupported
+
+MATRIX = np.random.default_rng(0).normal(size=(70, 70)) / 8
+PARAMETERS = "ptr noalias %operands, ptr noalias %scratch"
+
+
+def natively(fn, *arrays, lanes=1, mapped=(), in_place=False):
+    """`fn(*arrays)`, as a list. The `mapped` arrays, and with them the results, lead with lanes."""
+    routine, graph = Routine(lanes, machine.register_bytes()), Graph()
+
+    def tensor(array, varying):
+        like = array[..., 0] if varying else array
+        made = graph.operand(like, lambda _: array, varying=varying, depth=1)
+        made.storage.constant = False
+        del graph.recipes[made]
+        return made
+
+    given = [np.moveaxis(a, 0, -1) if i in mapped else a for i, a in enumerate(arrays)]
+    given = [np.array(a, order="C") for a in given]
+    inputs = [tensor(a, i in mapped) for i, a in enumerate(given)]
+    traced, _ = traced_graph(fn, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in inputs))
+    results = [np.zeros(a.shape + (lanes,) * bool(mapped), a.dtype) for a in traced.out_avals]
+    targets = inputs if in_place else [tensor(a, bool(mapped)) for a in results]
+    Fused(routine, list(zip(targets, graph.build(traced, inputs), strict=True))).finish()
+    text, size = routine.finished(PARAMETERS)
+    operands = [np.asarray(recipe({}), order="C") for recipe in graph.operands]
+    table, scratch = np.array([a.ctypes.data for a in operands]), np.zeros(size + 64, "uint8")
+    machine.assembled(text, PARAMETERS)(table.ctypes.data, scratch.ctypes.data)
+    assert not scratch[size:].any()
+    return [np.moveaxis(a, -1, 0) if mapped else a for a in (given if in_place else results)]
+
+
+def assert_as_jax(fn, *arrays, tolerance=1e-12, **options):
+    mapped = options.get("mapped", ())
+    axes = [0 if i in mapped else None for i in range(len(arrays))]
+    expected = jax.tree.leaves(jax.jit(jax.vmap(fn, axes) if mapped else fn)(*arrays))
+    for found, wanted in zip(natively(fn, *arrays, **options), expected, strict=True):
+        assert_allclose(found, np.asarray(wanted), tolerance, tolerance, strict=True)
+
+
+def places(b, scale=3):
+    """Whole numbers on both sides of a short axis."""
+    return (b * scale).astype(int)
+
+
+OPERATIONS = [
+    lambda a, b: (a * b).sum(0),
+    lambda a, b: jnp.tile(a, (30, 11)).sum() + jnp.tile(b, 67).max() + (a > 0).any(),
+    lambda a, b: jnp.einsum("ij,j,kj->ki", a, b, a[:2]),
+    lambda a, b: jnp.einsum("ij,ij->j", a, a) * b,
+    lambda a, b: jnp.pad(a.T[::2], 1) @ jnp.concatenate([b, b])[:5],
+    lambda a, b: jnp.stack(jnp.split(a * b, 2, axis=1))[::-1].reshape(-1),
+    lambda a, b: jax.lax.while_loop(lambda y: y.sum() < 20, lambda y: y + b**2 + 0.1, a),
+    lambda a, b: jax.vmap(lambda row: jax.lax.while_loop(lambda y: y[0] < 3, jnp.exp, row))(
+        a[:, :3] / 9  # square, so that a flag on the wrong axis would fit
+    ),
+    lambda a, b: jnp.tile(a, (9, 2)).sum(0) + jnp.tile(a, (2, 7)).T.sum(0).sum(),
+    lambda a, b: jnp.tile(a, (1, 50))[None].sum((0, 2)) + jnp.tile(b, 5)[None].sum(1),
+    lambda a, b: (jnp.tile(a, (29, 1)) + np.arange(87)[:, None] % 50).min(0) + b[None].max(1),
+    lambda a, b: np.linspace(0, 1, 90) @ jnp.tile(a, (30, 2)),
+    lambda a, b: a[b.argsort()[:2] % 3] + jnp.asarray(MATRIX)[b.argmax().astype("int8"), :4],
+    lambda a, b: jax.lax.cond(b[0] > 0, lambda: (a * b, 1.0), lambda: (a + 1, b[1]))[0],
+    lambda a, b: jax.lax.cond(a[0, 0] > 9, jnp.log, jnp.sin, a * b),  # no lane takes it
+    lambda a, b: jax.random.uniform(
+        jax.lax.cond(a[0, 0] > b[0], lambda: jax.random.key(1), lambda: jax.random.key(2))
+    ),
+    lambda a, b: a[:0].sum() + a.prod() + jnp.argsort(b),
+    lambda a, b: jnp.arange(4) @ (b > 0).astype(int) + a.at[b.argmax() % 3].set(1).sum(),
+    lambda a, b: jax.grad(lambda a: a[b.argmax(), b.argmin() - 4] ** 2)(a),
+    lambda a, b: (
+        jnp.tile(a, (1, 70)) @ np.tile(MATRIX, (4, 3)) + np.tile(MATRIX, (3, 4)) @ jnp.tile(b, 70)
+    ),
+    lambda a, b: jnp.einsum("ij,pjqi->qp", a, MATRIX[:60, :40].reshape(10, 4, 20, 3)),
+    lambda a, b: jnp.einsum("pjq,ij->pqi", MATRIX[:60, :40].reshape(30, 4, 20), a),
+    lambda a, b: jnp.cumsum(a * b, 0) + jax.lax.cumsum(a, 1, reverse=True) + a[:0].cumsum().sum(),
+    lambda a, b: jnp.asarray(MATRIX[:, :5])[(b * 20).astype(int)] @ jnp.outer(b, a)[0, :5],
+    lambda a, b: jax.lax.dynamic_slice(MATRIX, (b.argmax(), (9 * b[0]).astype(int)), (2, 4)) * b,
+    lambda a, b: a.round().argmax(1) + 10 * jnp.tile(b, 9).argmin(),  # ties go to the first
+    lambda a, b: jnp.log(a).argmin(0) + 10 * jnp.where(b > 0, b, -jnp.inf).argmax(),  # NaN wins
+    lambda a, b: [jnp.pad(a, ((1, 0), (2, 3))), lax.pad(a, b[0], [(-1, 2, 1), (1, -4, 2)])],
+    lambda a, b: [lax.pad(a, 1.0, [(-5, 4, 0), (0, 0, 0)]), lax.pad(a[:0], b[1], [(1, 1, 3)] * 2)],
+    lambda a, b: [a.T.reshape(2, 6), lax.reshape(a * b, (6, 2), (1, 0)), jnp.roll(a, 1, 1)[::-1]],
+    lambda a, b: [jnp.concatenate([b, a[0] * 2, b])[k] for k in np.s_[5, 4:8:3, 7:3:-1, 2:9, :0]],
+    lambda a, b: [jnp.take(a, places(b), 1, mode=m) for m in ("fill", "clip", "wrap")],
+    lambda a, b: [jnp.take(MATRIX[:3, :n], places(b), 0, mode="fill") for n in (4, 7, 17, 38)],
+    lambda a, b: jnp.take_along_axis(a, a.argsort(1)[:, ::-1], 1) + a[places(b[:3]) % 3, :2].sum(),
+    lambda a, b: jax.vmap(lambda row, i: lax.dynamic_slice(row, [i], [2]))(a, places(b[:3])),
+    lambda a, b: [getattr(a.at[places(b)], k)(b[0]) for k in ("add", "subtract", "min", "max", "mul")],
+    lambda a, b: [a.at[1, places(b[0], 6)].set(7, mode=m) for m in ("drop", "clip")],
+    lambda a, b: [a.at[:, b.argsort()[:2] * 2].set(a[:, :2], mode="drop"), a.at[1:, ::2].add(1)],
+    lambda a, b: lax.dynamic_update_slice(a, jnp.outer(b[:2], b[1:]), places(b[:2])),
+    lambda a, b: jax.grad(lambda a: jnp.sum(jnp.sort(a)[:, 1:] ** 2) + a[places(b)].sum())(a),
+    lambda a, b: jax.ops.segment_sum(a.T, places(b), 3) + jnp.bincount(places(b), length=3),
+    lambda a, b: [jnp.sort(jnp.outer(a, b).ravel()[:n]) for n in (1, 2, 3, 16, 17, 45)],
+    lambda a, b: [*lax.sort((a.round(), a > 0, a), 0, num_keys=2), jnp.log(a).argsort(), *lax.top_k(a, 2)],
+    lambda a, b: [jnp.searchsorted(jnp.sort(b), a), jnp.median(a), jnp.interp(b, a[0].sort(), a[1])],
+    lambda a, b: [lax.cummax(a, 1), lax.cummin(a, 0, reverse=True), jnp.cumprod(b), (a > 0).cumsum()],
+    lambda a, b: lax.scan(lambda c, r: ((c[1] * r, c[0]), c[0] @ b), (b, jnp.ones(4)), a, reverse=True),
+    lambda a, b: lax.scan(lambda c, r: (c[::-1] + r, (c, r[0], c[:0])), b, a[:1]),
+    lambda a, b: lax.scan(lambda c, r: (c + 1, r), b, a[:0]),
+    lambda a, b: jax.grad(lambda b: lax.scan(lambda c, r: (jnp.tanh(c * r), 0), b, a)[0].sum())(b),
+    lambda a, b: lax.fori_loop(0, places(b[0]), lambda i, c: (c[1], c[0].at[i].add(c[1][0])), (a, -a)),
+    lambda a, b: lax.switch(places(b[0], 2), [jnp.sin, lambda a: a * b, lambda a: a.sort(0)], a),
+    lambda a, b: jax.checkpoint(lambda a: jax.nn.gelu(a, False) @ jax.nn.softmax(b))(a),
+    lambda a, b: jnp.linalg.cholesky(jnp.asarray(MATRIX[:4]) @ MATRIX[:4].T) @ b,
+    lambda a, b: [jnp.tril(a) + jnp.eye(3, 4), jnp.diag(b), (a > 0) @ (b > 0), (a > 0).all(0)],
+    lambda a, b: [jnp.linalg.solve(a.T @ a + jnp.outer(b, b[::-1]), b), lax.linalg.lu(a[:, 1:])],
+    lambda a, b: jax.grad(lambda a: jnp.linalg.slogdet(a[:, :3])[1] + jnp.linalg.inv(a[:, 1:])[0, 1])(a),
+    lambda a, b: [jnp.linalg.cholesky(a @ a.T - b[0]), jnp.linalg.cholesky(jnp.stack([a @ a.T] * 2))],
+    lambda a, b: [
+        lax.linalg.triangular_solve(a[:, :3] + 3, a[:, 1:] * b[0], left_side=s, lower=w, transpose_a=t, unit_diagonal=s == t)
+        for s, w, t in itertools.product([False, True], repeat=3)
+    ],
+    lambda a, b: [jnp.convolve(a.ravel(), b, mode) for mode in ("full", "same", "valid")],
+    lambda a, b: lax.conv_general_dilated(
+        jnp.outer(a, a).reshape(2, 6, 3, 4), jnp.outer(a, b).reshape(2, 2, 2, 6), (2, 1), [(1, -1), (2, 0)], (1, 2), (2, 1), ("NHWC", "HWIO", "NHWC"), 2
+    ),
+    lambda a, b: [jnp.nonzero(b > 0, size=3), jnp.einsum("ij,j,ik->k", a, b, a), jnp.ldexp(b, 2)],
+    lambda a, b: functools.reduce(lambda y, i: jnp.abs(y * 0.5 - b), range(400), a),
+]
+
+
+@pytest.mark.parametrize(
+    ("lanes", "mapped"),
+    [(16, (0, 1)), (1, ()), *(pytest.param(*a, marks=pytest.mark.slow) for a in [(4, (0,)), (32, (1,))])],
+)
+@pytest.mark.parametrize("fn", OPERATIONS)
+def test_an_operation_gives_what_jax_gives(fn, lanes, mapped):
+    rng = np.random.default_rng(lanes)
+    a, b = (rng.normal(size=(lanes,) * (i in mapped) + s) for i, s in enumerate([(3, 4), (4,)]))
+    with jax.enable_x64(True):
+        assert_as_jax(fn, a, b, lanes=lanes, mapped=mapped)
+
+
+def random_program(seed, shape):
+    """Steps that each take earlier arrays of one shape, and give another."""
+    rng, (m, n) = np.random.default_rng(seed), shape
+    steps = [
+        lambda a, b: a * b + a, lambda a, b: jnp.tanh(a) - b, lambda a, b: a[::-1] + b[:, ::-1],
+        lambda a, b: a - b.mean(0), lambda a, b: a * b.max(1, keepdims=True), lambda a, b: b,
+        lambda a, b: a.T.reshape(shape) + b, lambda a, b: a @ (b.T @ a) / (m * n),
+        lambda a, b: jnp.concatenate([a[:, 1:], b[:, :1]], 1), lambda a, b: a / (1 + jnp.sum(b * b)),
+        lambda a, b: jnp.where(a > b, jnp.exp(-a * a), b), lambda a, b: a.at[m // 2].set(b[0]),
+        lambda a, b: jnp.outer(a @ b[0], b.sum(0)) / (m * n), lambda a, b: a[b[:, 0].argsort()],
+        lambda a, b: a + b[0, -1], lambda a, b: lax.cond(a[0, 0] > 0, lambda: a + b, lambda: b[::-1]),
+    ]  # fmt: skip
+    chosen = [(steps[rng.integers(len(steps))], *rng.integers(0, 3 + i, 2)) for i in range(12)]
+    results = rng.permutation(15)[:3]
+
+    def program(*arrays):
+        values = list(arrays)
+        for step, i, j in chosen:
+            values.append(step(values[i], values[j]))
+        return [values[i] for i in results]
+
+    return program
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(n, marks=[pytest.mark.slow] * (n >= 8)) for n in range(48)]
+)
+def test_random_programs_that_overwrite_their_inputs(seed):
+    rng = np.random.default_rng(seed)
+    shape, lanes = tuple(rng.choice([1, 2, 5, 16, 19, 50], 2)), [1, 16, 1, 2][seed % 4]
+    arrays, mapped = rng.normal(size=(3, *[lanes][: lanes > 1], *shape)), (0, 1, 2) * (lanes > 1)
+    with jax.enable_x64(True):
+        options = {"lanes": lanes, "mapped": mapped, "in_place": True, "tolerance": 1e-10}
+        assert_as_jax(random_program(seed, shape), *arrays, **options)
+
+
+EDGES = [0, -0.0, 1, -1, 0.5, -0.5, 2, -2, 2.5, -3, 88.7, 89, -87, 709, 711, -700, 1e30, -1e30]
+EDGES += [np.inf, -np.inf, np.nan]
+EXACT = {
+    jnp.exp: np.exp, jnp.expm1: np.expm1, jnp.log: np.log, jnp.log1p: np.log1p, jnp.tanh: np.tanh,
+    jax.nn.sigmoid: special.expit, lax.erf: special.erf, jnp.sin: np.sin, jnp.cos: np.cos,
+    lambda x: x**1.75: lambda x: x**1.75,
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("fn", EXACT)
+def test_a_function_is_within_a_few_roundings_of_numpys(fn, dtype):
+    sizes, info = np.geomspace(1e-30, 1e30, 20_000), np.finfo(dtype)
+    x = np.concatenate([sizes, -sizes, np.linspace(-9, 9, 50_001), EDGES]).astype(dtype)
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        expected = EXACT[fn](x.astype(float)).astype(dtype)
+        assert_allclose(natively(fn, x)[0], expected, rtol=3 * info.eps, atol=info.tiny)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_functions_behind_samplers_are_as_accurate_as_xlas(dtype):
+    info = np.finfo(dtype)
+    x = np.concatenate([np.linspace(-1, 1, 9001), 1 - np.geomspace(info.epsneg, 1, 9000), EDGES])
+    x, y = x.astype(dtype), np.concatenate([np.linspace(-5, 40, 9001), EDGES]).astype(dtype)
+    with jax.enable_x64(True):
+        assert_allclose(natively(lax.erf_inv, x)[0], lax.erf_inv(x), rtol=16 * info.eps)
+        exact = np.where(np.isinf(y), np.inf, special.gammaln(y.astype(float)))
+        assert_allclose(natively(lax.lgamma, y)[0], exact, rtol=8 * info.eps, atol=64 * info.eps)
+
+
+@pytest.mark.parametrize("dtype", ["int8", "uint16", "int32", "uint32", "int64", "uint64"])
+def test_integers_behave_as_xlas_at_the_ends_of_their_range(dtype):
+    info = np.iinfo(dtype)
+    ends = np.array([0, 1, 3, 7, 8, 31, 32, 64, 100, info.max, info.min, -1 * (info.min < 0)], dtype)
+    fns = lax.div, lax.rem, lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic
+
+    def each(a, b, x):
+        sliced = jax.vmap(lambda start: lax.dynamic_slice(jnp.arange(9.0), [start], [2], allow_negative_indices=False))
+        found = [fn(a[:, None], b[None]) for fn in (*fns, lax.max, lax.mul, lax.lt)]
+        return [*found, jnp.sign(a), abs(a), ~a, a**3, a.astype("float32"), x.astype(dtype), sliced(a[:9])]
+
+    with jax.enable_x64(True):
+        x = np.array([*EDGES, info.max, info.min], "float32")
+        expected = jax.jit(each)(ends, ends, x)
+        for found, wanted in zip(natively(each, ends, ends, x), expected, strict=True):
+            assert_array_equal(found, wanted)
+
+
+def test_floats_behave_as_xlas_at_infinities_and_nan():
+    fns = lax.max, lax.min, lax.rem, lax.pow, lax.ne, lax.ge, jnp.logaddexp, jnp.arctan2
+
+    def each(x):
+        alone = jnp.sign, jnp.round, lax.round, jnp.ceil, jnp.isfinite, lax.rsqrt, jnp.max, jnp.sort
+        return [fn(x[:, None], x[None]) for fn in fns], [fn(x) for fn in alone], x.clip(0, 1), x**-2
+
+    assert_as_jax(each, np.array(EDGES, "float32"), tolerance=3e-7)
+
+
+def test_a_long_sum_does_not_drift():
+    (found,) = natively(jnp.sum, np.full((4, 10**6), 0.1, "float32"), lanes=4, mapped=(0,))
+    assert_allclose(found, 1e5, rtol=1e-7)
+
+
+@pytest.mark.parametrize("lanes", [1, 16])
+@pytest.mark.parametrize("generator", ["threefry2x32", draws.PHILOX])
+def test_a_hash_gives_the_same_bits(generator, lanes):
+    def bits(seed):
+        key = jax.random.fold_in(jax.random.split(jax.random.key(3, impl=generator))[1], seed)
+        each = jax.vmap(lambda key: jax.random.bits(key, (5,), "uint32"))(jax.random.split(key))
+        sizes = [((), "uint8"), ((3,), "uint16"), ((7, 10), "uint32"), ((2, 1, 9), "uint64")]
+        return each, [jax.random.bits(key, *size) for size in sizes]
+
+    seeds = np.arange(16, dtype="uint32") if lanes > 1 else np.uint32(5)
+    with jax.enable_x64(True):
+        assert_as_jax(bits, seeds, lanes=lanes, mapped=(0,) * (lanes > 1), tolerance=0)
+
+
+SAMPLERS = [
+    lambda key: jax.random.gamma(key, jnp.array([[0.3, 1], [2, 40]])),
+    lambda key: jax.vmap(jax.random.loggamma, (0, None))(jax.random.split(key), 0.5),
+    lambda key: jax.random.poisson(key, jnp.array([0, 3, 30.0, 500])),
+    lambda key: [jax.random.normal(key, (40,)), jax.random.truncated_normal(key, -1, 2, (3,))],
+    lambda key: [jax.random.randint(key, (9,), -3, 1000), jax.random.bernoulli(key, 0.3, (9,))],
+    lambda key: [jax.random.permutation(key, 9), jax.random.choice(key, 9, (3,), replace=False)],
+    lambda key: jax.random.choice(key, jnp.arange(4.0), (3,), p=jnp.array([0.1, 0.2, 0.3, 0.4])),
+    lambda key: [jax.random.categorical(key, jnp.arange(4.0)), jax.random.exponential(key, (3,))],
+    lambda key: [jax.random.beta(key, 2, 3), jax.random.dirichlet(key, jnp.ones(3))],
+    lambda key: [jax.random.binomial(key, 50, 0.4), jax.random.geometric(key, 0.2)],
+    lambda key: [jax.random.t(key, 5), jax.random.laplace(key), jax.random.pareto(key, 3.0)],
+    lambda key: jax.random.multivariate_normal(key, jnp.zeros(3), np.cov(MATRIX[:3])),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_sampler_gives_jaxs_own_draws(sampler, x64):
+    def draw(seed):
+        return sampler(jax.random.fold_in(jax.random.key(3), seed))
+
+    options = {"lanes": 32, "mapped": (0,), "tolerance": 1e-12 if x64 else 1e-5}
+    with jax.enable_x64(x64):
+        assert_as_jax(draw, np.arange(32, dtype="uint32"), **options)
+
+
+@pytest.mark.parametrize(
+    "fn", [jnp.linalg.eigvalsh, lambda a: a.astype("float16"), lambda a: jnp.fft.fft(a).real]
+)
+def test_what_only_xla_can_compile_is_refused(fn):
+    with pytest.raises(Unsupported):
+        natively(fn, np.ones((4, 2, 2), "float32"), lanes=4, mapped=(0,))
