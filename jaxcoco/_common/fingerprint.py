@@ -135,6 +135,10 @@ def _jaxpr_chunks(jaxpr: Any, rules: int) -> Iterator[Any]:
         elif name.startswith(("custom_jvp", "custom_vjp")):
             yield from chunks(eqn.params["call_jaxpr"], rules)
             yield from chunks(rules and _derivative(eqn), rules - 1)
+        elif type(eqn.params.get("_prim")).__module__.startswith("jax._src.numpy"):
+            # Such as searchsorted in JAX 0.12: an object, which stands for plainer primitives.
+            plain = functools.partial(eqn.primitive.to_lojax, **eqn.params)
+            yield from chunks(jax.make_jaxpr(plain)(*(atom.aval for atom in eqn.invars)), rules)
         else:
             yield from chunks({k: v for k, v in eqn.params.items() if k not in IDLE_PARAMS}, rules)
         yield from names([*eqn.invars, *eqn.outvars])

@@ -112,12 +112,15 @@ def cast(tree: Tree, dtype: Any) -> Tree:
     return jax.tree.map(convert, tree)
 
 
-def host_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
-    """A copy on a 64-byte boundary, which a CPU device then uses without copying it again."""
-    size = array.size * np.dtype(dtype).itemsize
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """On a 64-byte boundary, so that a CPU device uses it without copying it again."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.empty(size + 64, np.uint8)
-    copy = room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(array.shape)
-    np.copyto(copy, array, casting="unsafe")
+    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def host_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
+    np.copyto(copy := aligned_empty(array.shape, dtype), array, casting="unsafe")
     return copy
 
 

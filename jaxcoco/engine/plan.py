@@ -13,13 +13,11 @@ from jaxcoco.engine.packing import Packed
 from jaxcoco.round import FOLD, Job
 
 CACHED_NUMBERS = 16384  # decision entries in a CPU tile, so that its state stays in cache
-BLOCK_NUMBERS = 65536  # numbers drawn ahead for a CPU tile
 LONG_DECISION, LONG_DATA = 64, 512  # past these, one run fills the vector units by itself
 WIDE = 64  # loops over fewer seeds vectorise poorly
-MANY_CELLS = 4  # from here, a tile with enough seeds to go across them outgrows the cache
 FULL_DEVICE = 2**17  # runs that keep an accelerator busy; the rest wait for one that is free
 SLOTS = 128  # recorded rounds that one call of a kernel can return
-KEPT_NUMBERS = 2**20  # in those rounds, on a CPU
+KEPT_NUMBERS = 2**20  # of the state and the recorded rows of a CPU tile
 Arrays = dict[str, Any]  # by name, each ending with the axes (cell, seed)
 
 
@@ -86,6 +84,15 @@ class Tile(NamedTuple):
         return found
 
 
+class Site(NamedTuple):
+    """Where a tile stands in its job's outcome, which a kernel in the same process can fill."""
+
+    outcome: Arrays | None
+    runs: tuple[int, int]  # all cells and seeds
+    record: np.ndarray  # all rounds that are kept
+    span: tuple[slice, slice]
+
+
 def cell_count(job: Job) -> int:
     return max(map(len, jax.tree.leaves(job)))
 
@@ -111,12 +118,6 @@ def is_long(job: Job) -> bool:
 
 def can_draw_ahead(job: Job) -> bool:
     return not (job.model.reacts or job.model.has_state)
-
-
-def slot_count(plan: Plan, tile: Tile) -> int:
-    """Large rows come a few at a time, since fresh memory for all costs more than their rounds."""
-    row = row_size(plan.jobs[tile.job]) * tile.cells * tile.seeds
-    return SLOTS if plan.memories or SLOTS * row <= KEPT_NUMBERS else FOLD
 
 
 def block_length(plan: Plan, tile: Tile) -> int:
@@ -159,9 +160,8 @@ def tile_shape(job: Job, plan: Plan) -> tuple[int, int]:
         return cells, _even_share(seeds, max(1, runs // cells))
     if plan.engine == "lanes":
         lanes = _dealing(job, cells, seeds)
-        numbers = lanes.groups * lanes.count * (4 * size + FOLD * row_size(job))
-        most = max(1, min(lanes.strips(seeds) // 4, KEPT_NUMBERS // 8 // numbers))
-        most = most if lanes.seeds > 1 else max(1, min(seeds // 4, KEPT_NUMBERS // numbers))
+        runs = min(KEPT_NUMBERS // (4 * size + SLOTS // 8 * row_size(job)), 4096)
+        most = max(1, min(lanes.strips(seeds) // 4, runs // (lanes.groups * lanes.count)))
         strips = _even_share(lanes.strips(seeds), most)
         return min(cells, lanes.groups * lanes.cells), min(seeds, strips * lanes.seeds)
     width = min(max(min(power_of_two(seeds / 2), WIDE), power_of_two(seeds / 8)), 4 * WIDE)

@@ -23,7 +23,7 @@ def _gather(outcome: Arrays, plan: Plan, tile: Tile, recorded: list[Arrays]) -> 
         if name not in outcome:
             outcome[name] = np.empty((*leading, cells, plan.seeds), part.dtype)
         target = outcome[name][where][..., *span]
-        target[...] = part[..., : target.shape[-2], : target.shape[-1]]
+        target[...] = part[..., : target.shape[-2], : target.shape[-1]]  # free if it is there already
 
     end = int(np.searchsorted(plan.record, tile.done, side="right"))
     for rows in reversed(recorded):
@@ -63,9 +63,9 @@ def execute(
     waiting = collections.deque(tile for tile in cover(plan, resumed) if tile.done < plan.rounds)
     # A thread for each core or device, since one XLA call does not use several cores well.
     threads = max(len(devices_in_use()), 1 if plan.eager or plan.memories else executors.cores())
-    build = functools.partial(
-        _worker, plan if executors.is_local(executor) else plan._replace(jobs=[])
-    )
+    build = functools.partial(_worker, plan._replace(jobs=[]))
+    if executors.is_local(executor):  # kernels may fill the outcomes, if they also lay them out
+        build = functools.partial(Worker, plan, None if resumed else outcomes)
     with contextlib.closing(executors.completed(executor, build, threads, waiting)) as ended:
         for before, future in ended:
             try:
@@ -85,4 +85,4 @@ def execute(
 
 
 def _worker(plan: Plan) -> Worker:
-    return Worker(plan if plan.jobs else plan._replace(jobs=plan.rebuild()))
+    return Worker(plan._replace(jobs=plan.rebuild()))

@@ -30,12 +30,12 @@ from jaxcoco.engine.plan import (
     SLOTS,
     Arrays,
     Plan,
+    Site,
     Tile,
     block_length,
     by_cell,
     devices_in_use,
     lanes_of,
-    slot_count,
 )
 from jaxcoco.round import Run, first_run
 
@@ -66,7 +66,7 @@ def flat_kernel(plan: Plan, tile: Tile, device: Any) -> tuple[Callable, Callable
         after, done, change, rows = kernel(job, seeds, before, *rounds)
         return Packed.of(trees.by_path(after)), done, change, trees.by_path(rows)
 
-    shapes = tile.seeds, (), slot_count(plan, tile) + 1
+    shapes = tile.seeds, (), SLOTS + 1
     seeds, t, record = (np.zeros(shape, np.int32) for shape in shapes)
     check_stored((run := first_runs.eval_shape(leaves, seeds)).learner)
     packed = jax.eval_shape(begin, leaves, seeds)
@@ -78,27 +78,26 @@ class Kernel:
     begin: Callable
     call: Any
     block: int
-    slots: int
-    rate: float = 0  # the rounds that it last played in a second
+    rate: float = 0  # the rounds that it last played in a second, summed over seeds
 
 
 def _compile(plan: Plan, tile: Tile, device: Any) -> Kernel:
-    sizes = block_length(plan, tile), slot_count(plan, tile)
+    block = block_length(plan, tile)
     if plan.engine == "lanes":
         from jaxcoco.engine.lanes.native import NativeKernel  # another JAX may not import it
 
         native = NativeKernel(plan.jobs[tile.job], lanes_of(plan, tile), tile.careful)
-        return Kernel(lambda *_: None, native, *sizes)
+        return Kernel(lambda *_: None, native, block)
     begin, kernel, shapes = flat_kernel(plan, tile, device)
     if plan.eager:
-        return Kernel(jax.jit(begin), jax.disable_jit()(kernel), *sizes)
+        return Kernel(jax.jit(begin), jax.disable_jit()(kernel), block)
     place = jax.sharding.make_single_device_sharding(device)
     shapes = jax.tree.map(lambda shape: shape.update(sharding=place), shapes)
     hasty = compiling.accepted(compiling.HASTY, device)
     if not tile.careful:  # which never begins
         begin = jax.jit(begin).lower(*shapes[:2]).compile(hasty)
     call = jax.jit(kernel).lower(*shapes).compile(hasty if tile.opening else {})
-    return Kernel(begin, call, *sizes)
+    return Kernel(begin, call, block)
 
 
 @jax.jit
@@ -110,7 +109,7 @@ def rows_to_host(rows: Arrays, count: int, accelerator: bool) -> list[Arrays]:
     """The first rows of a kernel's buffer. The others do not leave an accelerator."""
     if accelerator or not count:
         return jax.device_get([_row(rows, np.array([index])) for index in range(count)])
-    mostly_empty = 2 * count < len(rows["loss"])
+    mostly_empty = isinstance(rows["loss"], jax.Array) and 2 * count < len(rows["loss"])
     keep = np.copy if mostly_empty else np.asarray  # a copy lets the buffer go
     return [{name: keep(np.asarray(row)[:count]) for name, row in rows.items()}]
 
@@ -118,8 +117,8 @@ def rows_to_host(rows: Arrays, count: int, accelerator: bool) -> list[Arrays]:
 class Worker:
     """Holds a plan in one process, with a copy of its arrays on each device in use."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self.kept, self.turns = plan, Memo(), itertools.count()
+    def __init__(self, plan: Plan, outcomes: list[Arrays] | None = None) -> None:
+        self.plan, self.outcomes, self.kept, self.turns = plan, outcomes, Memo(), itertools.count()
         self.record = np.concatenate([plan.record, np.full(SLOTS + 1, NEVER)]).astype(np.int32)
         self.leaves = [jax.tree.leaves(job) for job in plan.jobs]
 
@@ -127,7 +126,7 @@ class Worker:
         plan, job = self.plan, self.plan.jobs[tile.job]
         arrays = [(min(len(a), tile.cells), a.shape[1:], a.dtype) for a in self.leaves[tile.job]]
         if plan.engine == "lanes":
-            layout: tuple = lanes_of(plan, tile), slot_count(plan, tile)
+            layout: tuple = lanes_of(plan, tile)
         else:
             layout = tile.cells, tile.seeds, tile.opening, bool(plan.memories), device
         key = job.code, job.keep_decisions, layout, tile.careful
@@ -145,7 +144,7 @@ class Worker:
         def prepare() -> tuple:
             kernel, leaves = self.kernel(tile, device), self.leaves[tile.job]
             if self.plan.engine == "lanes":
-                return kernel, kernel.call.operands(list(map(tile.cells_of, leaves)), tile.cells)
+                return kernel, kernel.call.operands(list(map(tile.cells_of, leaves)))
             return kernel, [self._placed(leaf, tile, device) for leaf in leaves]
 
         return self.kept.get((*tile[:3], tile.seeds, tile.careful, tile.opening, device), prepare)
@@ -160,24 +159,26 @@ class Worker:
 
     def _advance(self, tile: Tile, seconds: float, device: Any) -> tuple[Tile, list[Arrays]]:
         seeds = np.arange(tile.first_seed, tile.first_seed + tile.seeds, dtype=np.int32)
-        kept, spent = list[Arrays](), 0.0
+        kept, spent, plan = list[Arrays](), 0.0, self.plan
+        outcome, runs = self.outcomes and self.outcomes[tile.job], (plan.cells[tile.job], plan.seeds)
+        site = [Site(outcome, runs, plan.record, tile.span)] * (plan.engine == "lanes")
 
         while (done := tile.done) < self.plan.rounds and (spent <= seconds or tile.opening):
             kernel, leaves = self._prepared(tile, device)
             block, recorded = kernel.block, np.searchsorted(self.record, done, side="right")
-            window = self.record[recorded:][: kernel.slots + 1]
+            window = self.record[recorded:][: SLOTS + 1]
             # Stopping only between blocks keeps the numbers independent of the clock.
-            reach = done + max(block, int(kernel.rate * seconds))
+            reach = done + max(block, int(kernel.rate * seconds / tile.seeds))
             until = min(self.plan.rounds, min(reach, int(window[-1]) - 1) // block * block)
             until = 1 if tile.opening else until
             before = tile.run or kernel.begin(leaves, seeds)
-            call = functools.partial(kernel.call, leaves, seeds, before, np.int32(done))
+            call = functools.partial(kernel.call, *site, leaves, seeds, before, np.int32(done))
 
             clock = time.perf_counter()
             run, reached, change, rows, *_ = call(np.int32(until), window)
             reached, change = int(reached), bool(change)
             spent += (elapsed := time.perf_counter() - clock)
-            kernel.rate = (reached - done) / elapsed
+            kernel.rate = (reached - done) * tile.seeds / elapsed
             opening = False
             if change and not tile.careful:  # the last block went wrong: come again to its start
                 reached = max(done, (reached - 1) // block * block)
@@ -188,6 +189,4 @@ class Worker:
             kept += rows_to_host(rows, passed, bool(self.plan.memories))
             careful = tile.careful != change and not tile.opening
             tile = tile._replace(done=reached, careful=careful, run=run, opening=opening)
-            if kernel.slots < SLOTS and passed:
-                break  # once these rows are gathered, their memory serves for the next
         return tile, kept

@@ -26,7 +26,7 @@ def breach(
         values = curves[metric].reshape(*curves[metric].shape[:2], -1)
         bound = np.broadcast_to(bound, t.shape)
         level = bound * (1 + 1e-4)  # float32 sums are good to this
-        if not (values.max(axis=0) > level[:, None]).any():
+        if not (values.max(axis=(0, 2)) > level).any():
             continue
         values, seeds = values.astype(float), len(values)
         if guarantee.holds == "expectation":

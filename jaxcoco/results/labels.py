@@ -1,5 +1,6 @@
 """Turning the engine's arrays into a labelled Dataset."""
 
+import itertools
 import json
 from typing import Any
 
@@ -66,18 +67,17 @@ RESERVED = {*MEANINGS, *DIMENSIONS} - {*READINGS, "path_length"}
 def coordinate_names(x: Tree) -> list[str]:
     """`x[0]`, `x[1]`, ... for an array, and `weights[0]`, ..., `level` for a pytree."""
     return [
-        (name or "x") + (str(list(index)).replace(" ", "") if index else "")
+        f"{name or 'x'}[{','.join(index)}]" if index else name or "x"
         for name, leaf in trees.by_path(x).items()
-        for index in np.ndindex(np.shape(leaf))
+        for index in itertools.product(*(map(str, range(size)) for size in np.shape(leaf)))
     ]
 
 
 def flat_decisions(arrays: Arrays, prefix: str, x: Tree, leading: int = 0) -> np.ndarray:
     """The leaves of a decision, joined into one axis that stands before (cell, seed)."""
     leaves = [arrays[f"{prefix}/{name}".rstrip("/")] for name in trees.by_path(x)]
-    return np.concatenate(
-        [a.reshape(*a.shape[:leading], -1, *a.shape[-2:]) for a in leaves], axis=leading
-    )
+    flat = [a.reshape(*a.shape[:leading], -1, *a.shape[-2:]) for a in leaves]
+    return flat[0] if len(flat) == 1 else np.concatenate(flat, axis=leading)
 
 
 def of_runs(

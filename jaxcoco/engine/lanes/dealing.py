@@ -1,17 +1,16 @@
-"""How a tile's runs are dealt out to vector lanes, and where each one's arrays are."""
+"""How a tile's runs are dealt out to vector lanes."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcoco.engine.lanes.assembly import CACHE_LINE
+from jaxcoco._common import trees
 
 VECTOR = 16  # entries that are taken at a time, whatever the processor
 
 
 class Lanes(NamedTuple):
-    """A vector holds `cells` × `seeds` runs. A tile is strips of seeds, each with `groups` vectors."""
+    """A vector holds `cells` × `seeds` runs. A tile is strips of seeds, each of `groups` vectors."""
 
     groups: int
     cells: int
@@ -24,29 +23,22 @@ class Lanes(NamedTuple):
     def strips(self, seeds: int) -> int:
         return -(-seeds // self.seeds)
 
-    def record(self, like: dict[str, Any]) -> np.dtype:
-        """The arrays of one vector of runs. None that fills a cache line starts inside one."""
-        formats = [np.dtype((a.dtype, (*a.shape, self.cells, self.seeds))) for a in like.values()]
-        offsets, end = [], 0
-        for each in formats:
-            step = min(CACHE_LINE, 1 << max(3, (each.itemsize - 1).bit_length()))
-            offsets.append(-(-end // step) * step)
-            end = offsets[-1] + each.itemsize
-        size = math.ceil(end / CACHE_LINE) * CACHE_LINE
-        return np.dtype({"names": [*like], "formats": formats, "offsets": offsets, "itemsize": size})
+    def covered(self, seeds: int) -> tuple[int, int]:
+        """The cells and seeds that are played for a tile, spare lanes included."""
+        return self.groups * self.cells, self.strips(seeds) * self.seeds
 
-    def dealt(self, array: np.ndarray, strips: int) -> np.ndarray:
-        """From the axes (..., cell, seed) to (strip, group, ..., cell, seed). Spare lanes repeat."""
-        wanted = self.groups * self.cells, strips * self.seeds
-        if array.shape[-2:] != wanted:
-            spare = [(0, n - size) for n, size in zip(wanted, array.shape[-2:], strict=True)]
-            array = np.pad(array, [(0, 0)] * (array.ndim - 2) + spare, "edge")
-        array = array.reshape(*array.shape[:-2], self.groups, self.cells, strips, self.seeds)
-        return np.moveaxis(array, (-2, -4), (0, 1))
+    def room(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        """An array that ends with the axes (cell, seed), in the order that a kernel goes through."""
+        if self.count > 1:
+            return trees.aligned_empty(shape, dtype)
+        runs_first = trees.aligned_empty(shape[-2:] + shape[:-2], dtype)
+        return runs_first.transpose(*range(2, len(shape)), 0, 1)
 
-    def collected(self, array: np.ndarray, cells: int, seeds: int) -> np.ndarray:
-        """Undo `dealt`."""
-        strips, last = len(array), array.ndim - 1
-        array = array.transpose(*range(2, last - 1), 1, last - 1, 0, last)
-        array = array.reshape(*array.shape[:-4], self.groups * self.cells, strips * self.seeds)
-        return array[..., :cells, :seeds]
+
+def fill_with_edges(room: np.ndarray, array: np.ndarray) -> np.ndarray:
+    """Put an array into a room that may have more cells and seeds, which repeat the last."""
+    cells, seeds = array.shape[-2:]
+    room[..., :cells, :seeds] = array
+    room[..., cells:, :seeds] = array[..., -1:, :]
+    room[..., seeds:] = room[..., seeds - 1 : seeds]
+    return room

@@ -40,9 +40,9 @@ class Graph:
         self.operands: list[Recipe] = []
         self.recipes: dict[Any, Recipe] = {}
 
-    def operand(self, like: Any, recipe: Recipe, **fields: Any) -> Tensor:
-        """An array from outside. `skip` gives the bytes that come before it there."""
-        skip, place = fields.pop("skip", None), []
+    def operand(self, like: Any, recipe: Recipe, skip: Any = None, **fields: Any) -> Tensor:
+        """An array from outside. `skip()` gives the bytes that come before it there."""
+        place: list[int] = []
 
         def address(routine: Routine) -> str:
             if not place:  # one that is never read need not be made

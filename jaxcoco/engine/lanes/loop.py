@@ -6,8 +6,8 @@ have in common, such as a round's draw, is computed once for all of them.
 
 import contextlib
 import enum
-import functools
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -20,14 +20,15 @@ from jaxcoco.engine.lanes import machine
 from jaxcoco.engine.lanes.arithmetic import lesser
 from jaxcoco.engine.lanes.assembly import BOOL, I64, Routine, Value
 from jaxcoco.engine.lanes.dealing import Lanes
+from jaxcoco.engine.lanes.exchange import Exchange
 from jaxcoco.engine.lanes.fusion import Fused
 from jaxcoco.engine.lanes.interpreter import Graph, traced_graph
 from jaxcoco.engine.lanes.storage import Index, Storage
 from jaxcoco.engine.lanes.tensors import Tensor
 from jaxcoco.round import FOLD, Job, Run, drawn, first_run, fold, just_failed, play_in_engine, row_of
 
-POINTERS = "operands", "seeds", "record", "state", "rows", "scratch", "outcome"
-COUNTS = "strips", "slots", "begun", "done", "until"
+POINTERS = "operands", "seeds", "record", "shared", "state", "scratch", "outcome"
+COUNTS = "strips", "begun", "done", "until"
 PARAMETERS = ", ".join([*(f"ptr noalias %{a}" for a in POINTERS), *(f"i64 %{a}" for a in COUNTS)])
 I32 = np.dtype("int32")
 Depth = enum.IntEnum("Depth", "STUDY STRIP ROUND CELL", start=0)
@@ -62,72 +63,55 @@ def trace_run(job: Job, careful: bool) -> Traced:
 
 
 class Listing:
-    """The kernel's code, for the leaves of a job with these shapes, of which some are swept."""
+    """The kernel's code. It shares the runs' state with Python, and then their recorded rows."""
 
     def __init__(self, traced: Traced, swept: list[bool], lanes: Lanes) -> None:
-        self.lanes, self.graph = lanes, Graph()
-        self.state_type, self.row_type = lanes.record(traced.state), lanes.record(traced.recorded)
+        self.traced, self.lanes, self.graph = traced, lanes, Graph()
         self.routine = routine = Routine(lanes.count, machine.register_bytes())
-        self.strip, self.group, self.slot = (routine.variable(I64) for _ in range(3))
         self.deepest = Depth.CELL if lanes.groups > 1 else Depth.ROUND
-        self.strips, self.slots, self.begun, self.done, self.until = (
-            Value(routine, f"%{name}", I64) for name in COUNTS
-        )
-        self.t, self.flag = Tensor((), I32, depth=Depth.ROUND), self._tensor((), BOOL)
+        self.exchange = exchange = Exchange(routine, lanes, self.deepest)
+        self.strips, self.begun, self.done, self.until = (Value(routine, f"%{a}", I64) for a in COUNTS)
+        self.t, self.flag = Tensor((), I32, depth=Depth.ROUND), exchange.tensor(np.True_)
         self.seed = Tensor((), I32, varying=lanes.seeds > 1, depth=Depth.STRIP)
-        job = [self._leaf(*each) for each in enumerate(zip(traced.first.in_avals, swept, strict=False))]
-        state = self._fields("state", self.state_type, self._vector)
-        rows = self._fields("rows", self.row_type, lambda: self._vector() * self.slots + self.slot.get())
+        job = list(map(self._leaf, itertools.count(), traced.first.in_avals, swept))
+        state, outside = (kind([*traced.state.values()]) for kind in (exchange.state, exchange.shared))
+        rows = exchange.shared([*traced.recorded.values()], slotted=True)
 
         def assigning(targets: list, closed: Any, *arguments: Tensor) -> Fused:
-            values = self.graph.build(closed, arguments)
+            values = self.graph.build(closed, arguments) if closed else arguments
             return Fused(routine, list(zip(targets, values, strict=False)))
 
         self.careful = len(traced.round.out_avals) > len(state)
         self.begin = assigning(state, traced.first, *job, self.seed)
+        self.resume, self.leave = assigning(state, None, *outside), assigning(outside, None, *state)
         self.play = assigning([*state, self.flag], traced.round, *job, self.seed, *state, self.t)
         self.fold = assigning(state, traced.fold, *state)
         self.keep = assigning(rows, traced.row, *state)
         self.check = assigning([self.flag], traced.failed, *state)
 
-    def _tensor(self, shape: tuple, dtype: np.dtype) -> Tensor:
-        return Tensor(shape, dtype, varying=self.lanes.count > 1, depth=self.deepest)
-
-    def _vector(self) -> Value:
-        return self.strip.get() * self.lanes.groups + self.group.get()
-
-    def _leaf(self, place: int, pair: tuple[Any, bool]) -> Tensor:
-        (like, swept), lanes = pair, self.lanes
+    def _leaf(self, place: int, like: Any, swept: bool) -> Tensor:
+        """A leaf of the job. A swept one has an array for each group, with its cells in lanes."""
+        lanes = self.lanes
         if not swept:
             return self.graph.operand(like, lambda job: job[place][0])
-        varying = lanes.cells > 1
-        size = like.size * like.dtype.itemsize * (lanes.count if varying else 1)
+        width = lanes.count if lanes.cells > 1 else 1
 
-        def dealt(job: Any) -> np.ndarray:
-            if not varying:
-                return job[place]
-            return lanes.dealt(np.moveaxis(job[place], 0, -1)[..., None], 1)
+        def dealt(job: dict) -> np.ndarray:
+            cells = np.arange(lanes.groups)[:, None] * lanes.cells + np.arange(width) // lanes.seeds
+            return np.moveaxis(job[place].take(cells, 0, mode="clip"), 1, -1)
 
-        fields = {"varying": varying, "depth": self.deepest if lanes.groups > 1 else Depth.STUDY}
-        skip = lambda: self.group.get() * size if lanes.groups > 1 else "i64 0"  # noqa: E731
-        return self.graph.operand(like, dealt, skip=skip, **fields)
+        def skip() -> Value:
+            group = self.exchange.group.get() if lanes.groups > 1 else self.routine.number(0)
+            return group * (like.size * like.dtype.itemsize * width)
 
-    def _fields(self, name: str, record: Any, place: Callable[[], Value]) -> list[Tensor]:
-        def address(offset: int, routine: Routine) -> str:
-            start = routine.pure(f"getelementptr i8, ptr %{name}, {place() * record.itemsize}")
-            return routine.pure(f"getelementptr i8, ptr {start}, i64 {offset}")
-
-        tensors = []
-        for field, offset in record.fields.values():
-            tensors.append(made := self._tensor(field.shape[:-2], field.base))
-            made.storage.address = functools.partial(address, offset)
-        return tensors
+        depth = self.deepest if lanes.groups > 1 else Depth.STUDY
+        return self.graph.operand(like, dealt, skip, varying=width > 1, depth=depth)
 
     @contextlib.contextmanager
     def _each_strip(self) -> Iterator[None]:
         seeds = Storage(2, I32, False, lambda _: "%seeds")
         with self.routine.counting(0, self.strips) as strip:
-            self.strip.set(strip)
+            self.exchange.strip.set(strip)
             place = Index(strip * self.lanes.count, 1, self.seed.storage.lanes(self.routine))
             self.seed.store((), seeds.load(self.routine, place))
             yield
@@ -135,7 +119,7 @@ class Listing:
     @contextlib.contextmanager
     def _each_group(self) -> Iterator[None]:
         with self.routine.counting(0, self.lanes.groups) as group:
-            self.group.set(group)
+            self.exchange.group.set(group)
             yield
 
     def text(self) -> tuple[str, int]:
@@ -143,18 +127,22 @@ class Listing:
         routine = self.routine
         done, first_slot = routine.variable(I64, start=self.done), routine.variable(I64, start=0)
         change, flagged = routine.variable(BOOL, start=False), routine.variable(BOOL)
-        with routine.when(self.begun.equals(0)), self._each_strip(), self._each_group():
-            self.begin.finish()
+        with self._each_strip(), self._each_group():
+            for start, due in (self.begin, self.begun.equals(0)), (self.resume, self.begun > 0):
+                with routine.when(due):
+                    start.finish()
         self.play.write(Depth.STUDY)
         with routine.as_long_as(lambda: (done.get() < self.until) & ~change.get()):
             end = lesser((done.get() / FOLD + 1) * FOLD, self.until)
             flagged.set(False)
             with self._each_strip():
-                self.slot.set(first_slot.get())
+                self.exchange.slot.set(first_slot.get())
                 self._write_block(done.get(), end, flagged)
-            first_slot.set(self.slot.get())
+            first_slot.set(self.exchange.slot.get())
             done.set(end)
             change.set(~flagged.get() if self.careful else flagged.get())
+        with self._each_strip(), self._each_group():
+            self.leave.finish()
         outcome = Storage(2, I64, False, lambda _: "%outcome")
         outcome.store(Index(0), done.get())
         outcome.store(Index(1), change.get().astype(I64))
@@ -169,7 +157,7 @@ class Listing:
 
         self.play.write(Depth.STRIP)
         with routine.as_long_as(lambda: done.get() < end):
-            wanted = record.load(routine, Index(self.slot.get())).astype(I64)
+            wanted = record.load(routine, Index(self.exchange.slot.get())).astype(I64)
             stop = lesser(end, wanted)
             with routine.counting(done.get(), stop) as before:
                 self.t.store((), (before + 1).astype(I32))
@@ -183,7 +171,7 @@ class Listing:
             with routine.when(stop.equals(wanted)):
                 with self._each_group():
                     self.keep.finish()
-                self.slot.set(self.slot.get() + 1)
+                self.exchange.slot.set(self.exchange.slot.get() + 1)
             done.set(stop)
         if not self.careful:
             with self._each_group():

@@ -6,9 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
-import numpy as np
-
-from jaxcoco.engine.lanes.assembly import CACHE_LINE
 
 # As XLA does, x86 is told to treat subnormal numbers as 0, since they are a hundred times slower.
 FLUSHING = """
@@ -65,9 +62,3 @@ def assembled(text: str, parameters: str, level: int = 2) -> Callable:
     call: Any = ctypes.CFUNCTYPE(None, *kinds)(engine.get_function_address("enter" if x86 else "play"))
     call.owner = engine
     return call
-
-
-def aligned_array(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = int(np.prod(shape)) * dtype.itemsize
-    room = np.empty(size + CACHE_LINE, np.uint8)
-    return room[-room.ctypes.data % CACHE_LINE :][:size].view(dtype).reshape(shape)

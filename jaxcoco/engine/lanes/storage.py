@@ -61,6 +61,7 @@ class Storage:
     varying: bool
     address: Callable[[Routine], str] | None = None
     constant: bool = False
+    spacing: Callable[[Index], Index] | None = None  # an entry's lanes, if they are elsewhere
     home: Any = None
 
     def pointer(self, routine: Routine, reading: bool) -> str:
@@ -85,7 +86,9 @@ class Storage:
 
     def _places(self, routine: Routine, offset: Index, reading: bool) -> tuple[str, int, bool]:
         """A pointer, the entries to take, and whether it is a vector of pointers to them."""
-        if self.varying:
+        if self.varying and self.spacing:
+            offset = self.spacing(offset)
+        elif self.varying:
             offset = offset * routine.lanes + Index(0, 1, routine.lanes)
         scattered = getattr(offset.start, "width", 1) > 1 or (offset.width > 1 and offset.step != 1)
         start = (offset if scattered else Index(offset.start)).value(routine)

@@ -1,0 +1,83 @@
+"""The arrays that a kernel shares with Python, and the state that it keeps in between.
+
+A shared array has the axes (slot, ..., cell, seed) and comes from `Lanes.room`. It is described
+by its address and strides, so a kernel can write straight into its part of a study's result.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcoco.engine.lanes.assembly import CACHE_LINE, I64, Routine, Value
+from jaxcoco.engine.lanes.dealing import Lanes
+from jaxcoco.engine.lanes.storage import Index, Storage
+from jaxcoco.engine.lanes.tensors import Tensor
+
+DESCRIPTION = 5  # numbers for each array
+
+
+def described(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Each one's address, and the bytes to its next slot, cell, seed and entry."""
+    rows = [(a.ctypes.data, a.strides[0], *a.strides[-2:], _entry_stride(a)) for a in arrays]
+    return np.array(rows, "int64")
+
+
+def _entry_stride(array: np.ndarray) -> int:
+    pairs = zip(array.strides[1:-2], array.shape[1:-2], strict=True)
+    return min((stride for stride, size in pairs if size > 1), default=0)
+
+
+class Exchange:
+    """Tensors for the vector of runs at `strip` and `group`, which the kernel's loops set."""
+
+    def __init__(self, routine: Routine, lanes: Lanes, depth: int) -> None:
+        self.routine, self.lanes, self.depth = routine, lanes, depth
+        self.strip, self.group, self.slot = (routine.variable(I64, start=0) for _ in range(3))
+        self.shared_so_far = self.state_bytes = 0
+
+    def tensor(self, like: Any) -> Tensor:
+        return Tensor(like.shape, like.dtype, varying=self.lanes.count > 1, depth=self.depth)
+
+    def state(self, like: Sequence) -> list[Tensor]:
+        """Side by side in `%state`. None that fills a cache line starts inside one."""
+
+        def address(offset: int, routine: Routine) -> str:
+            vector = self.strip.get() * self.lanes.groups + self.group.get()
+            start = routine.pure(f"getelementptr i8, ptr %state, {vector * self.state_bytes}")
+            return routine.pure(f"getelementptr i8, ptr {start}, i64 {offset}")
+
+        tensors, end = list(map(self.tensor, like)), 0
+        for each in tensors:
+            size = each.size * each.dtype.itemsize * self.lanes.count
+            end += -end % min(CACHE_LINE, 1 << max(3, (size - 1).bit_length()))
+            each.storage.address, end = functools.partial(address, end), end + size
+        self.state_bytes = end + -end % CACHE_LINE
+        return tensors
+
+    def shared(self, like: Sequence, slotted: bool = False) -> list[Tensor]:
+        """The next arrays of `%shared`."""
+        tensors = list(map(self.tensor, like))
+        for number, each in enumerate(tensors, self.shared_so_far):
+            read = functools.partial(self._description, number)
+            each.storage.address = functools.partial(self._address, read, slotted)
+            each.storage.spacing = functools.partial(self._spacing, read, each.dtype.itemsize)
+        self.shared_so_far += len(tensors)
+        return tensors
+
+    def _description(self, number: int, place: int) -> Value:
+        table = Storage(DESCRIPTION, I64, False, lambda _: "%shared", constant=True)
+        return table.load(self.routine, Index(DESCRIPTION * number + place))
+
+    def _address(self, read: Callable[[int], Value], slotted: bool, routine: Routine) -> str:
+        cell, seed = self.group.get() * self.lanes.cells, self.strip.get() * self.lanes.seeds
+        start = read(0) + cell * read(2) + seed * read(3)
+        return routine.pure(f"inttoptr {start + self.slot.get() * read(1) if slotted else start} to ptr")
+
+    def _spacing(self, read: Callable[[int], Value], itemsize: int, offset: Index) -> Index:
+        first = Index(offset.value(self.routine) * (read(4) / itemsize))
+        if self.lanes.cells == 1:
+            return first + Index(0, 1, self.lanes.seeds)
+        lane, seeds = self.routine.count_up(self.lanes.count), self.lanes.seeds
+        return first + (lane / seeds * (read(2) / itemsize) + lane % seeds)
