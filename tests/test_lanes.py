@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -191,6 +192,7 @@ EDGES += [np.inf, -np.inf, np.nan]
 EXACT = {
     jnp.exp: np.exp, jnp.expm1: np.expm1, jnp.log: np.log, jnp.log1p: np.log1p, jnp.tanh: np.tanh,
     jax.nn.sigmoid: special.expit, lax.erf: special.erf, jnp.sin: np.sin, jnp.cos: np.cos,
+    jnp.tan: np.tan,
     lambda x: x**1.75: lambda x: x**1.75,
 }  # fmt: skip
 
@@ -214,6 +216,14 @@ def test_the_functions_behind_samplers_are_as_accurate_as_xlas(dtype):
         assert_allclose(natively(lax.erf_inv, x)[0], lax.erf_inv(x), rtol=16 * info.eps)
         exact = np.where(np.isinf(y), np.inf, special.gammaln(y.astype(float)))
         assert_allclose(natively(lax.lgamma, y)[0], exact, rtol=8 * info.eps, atol=64 * info.eps)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_erfc_keeps_its_digits_in_the_tail(dtype):
+    x, info = np.array([*np.linspace(-6, 27, 9001), *EDGES], dtype), np.finfo(dtype)
+    with jax.enable_x64(True):
+        (found,) = natively(lax.erfc, x)
+    assert_allclose(found, list(map(math.erfc, x)), rtol=8 * info.eps, atol=2 * info.tiny)
 
 
 @pytest.mark.parametrize("dtype", ["int8", "uint16", "int32", "uint32", "int64", "uint64"])

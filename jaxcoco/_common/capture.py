@@ -39,10 +39,12 @@ class Captured(Node):
 
 
 def _stays(literal: Any, eqns: list) -> bool:
-    """XLA does far better when it sees a divisor, an index, a power, or a sampler's parameter."""
+    """A compiler does far better if it sees a divisor, an index, a power, or a sampler's parameter."""
     names = {each.primitive.name for each in jaxprs.equations(eqns)}
     if not jnp.issubdtype(literal.aval.dtype, jnp.inexact):
         return bool(names & WANT_INTEGERS)
+    if [each.params.get("name") for each in eqns] == ["_uniform"]:
+        return [getattr(atom, "val", None) for atom in eqns[0].invars[1:]] == [0, 1]
     poisson = names >= {"while", "random_bits"} or "random_poisson" in names
     return poisson or (names == {"pow"} and literal.val in PLAIN_POWERS)
 

@@ -161,7 +161,7 @@ def tile_shape(job: Job, plan: Plan) -> tuple[int, int]:
     if plan.engine == "lanes":
         lanes = _dealing(job, cells, seeds)
         runs = min(KEPT_NUMBERS // (4 * size + SLOTS // 8 * row_size(job)), 4096)
-        most = max(1, min(lanes.strips(seeds) // 4, runs // (lanes.groups * lanes.count)))
+        most = max(1, min(lanes.strips(seeds) // 4, runs // (lanes.groups * lanes.cells * lanes.seeds)))
         strips = _even_share(lanes.strips(seeds), most)
         return min(cells, lanes.groups * lanes.cells), min(seeds, strips * lanes.seeds)
     width = min(max(min(power_of_two(seeds / 2), WIDE), power_of_two(seeds / 8)), 4 * WIDE)
@@ -188,9 +188,11 @@ def _dealing(job: Job, cells: int, seeds: int) -> Lanes:
     products = max([0, *(leaf[0].size for leaf in shared)]) > VECTOR * own  # runs share its loads
     arrays = [leaf.shape[1:] for leaf in jax.tree.leaves(model.start)]
     arrays += [leaf.shape for leaf in model.data[0]]
-    long = runs <= 4 if products else own >= 8 * min(runs, VECTOR) ** 2
+    if _has_long_rows(arrays) and products and runs <= VECTOR:
+        return Lanes(1, 1, min(4, power_of_two(seeds / 2)), across=False)
+    long = _has_long_rows(arrays) and not products and own >= 8 * min(runs, VECTOR) ** 2
     widest = 2 * VECTOR if products or own <= 2 * VECTOR else VECTOR
-    width = 1 if long and _has_long_rows(arrays) else min(widest, power_of_two(runs / 2))
+    width = 1 if long else min(widest, power_of_two(runs / 2))
     import os
     width = int(os.environ.get("W", width))
     along_seeds = min(width, power_of_two(seeds))

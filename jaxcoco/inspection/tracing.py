@@ -76,6 +76,17 @@ def exact(problem: Problem) -> Model:
     return model_of(trees.unchecked(problem, stream=stream), float)
 
 
+def exact_limits(problem: Problem) -> Captured:
+    """Just `expected_constraint` in float64, which takes a fraction of the time of `exact`."""
+
+    def limits(x: Tree, params: Tree) -> jax.Array:
+        return trees.unchecked(problem, params=params).expected_g(x)
+
+    with precision.using(float):
+        like = trees.shapes_of(trees.cast((problem.first_decision, problem.params), float))
+        return capture_pure("expected_constraint", problem.expected_constraint, limits, *like)
+
+
 def debuggable(job: Job, problem: Problem, eager: bool | None = None) -> Job:
     """The job with the user's own Python functions, if they print or jit is disabled."""
     eager = jax.config.jax_disable_jit if eager is None else eager  # type: ignore[attr-defined]

@@ -18,6 +18,13 @@ from jaxcoco.study.inspecting import Inspection
 from jaxcoco.study.request import Request
 
 
+def _in_float64(problem: Problem, given: bool) -> tuple:
+    """The solver works in float64, where it sees more digits of what the functions captured."""
+    if given and problem.expected_constraint:  # it needs only that, for the point's residual
+        return (limits := tracing.exact_limits(problem)).code, jax.tree.leaves(limits)
+    return (wide := tracing.exact(problem)).code, wide.operands
+
+
 @jax.disable_jit(False)
 def find_comparators(request: Request, inspection: Inspection) -> list[Comparator] | None:
     """The x* of each cell of the sweeps in `params`, or None if each run or round has its own."""
@@ -39,10 +46,9 @@ def find_comparators(request: Request, inspection: Inspection) -> list[Comparato
     def remembered(problem: Problem, model: Model, content: Code) -> Comparator:
         given, wide = best_point.given_point(problem), None
         with contextlib.suppress(InputError):  # the solver then says why
-            # It works in float64, where it sees more digits of what the functions captured.
-            wide = None if model.dtype == np.float64 else tracing.exact(problem)
+            wide = None if model.dtype == np.float64 else _in_float64(problem, given is not None)
         horizon = rounds if model.data_uses("t") else None
-        key = Code.of(content, wide and (wide.code, wide.operands), given, horizon)
+        key = Code.of(content, wide, given, horizon)
         solve = functools.partial(best_point.before_run, problem, model, rounds, given)
         return recall(("x*", key), solve, key)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcoco.engine.lanes import special
 from jaxcoco.engine.lanes.assembly import BOOL, Value, alike, builtin, choose
 
-LIBM = "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp2 log2 nextafter sin sinh tan"  # noqa: E501
+LIBM = "acos acosh asin asinh atan atan2 atanh cbrt cosh exp2 log2 nextafter sinh"
 
 
 def _extreme(beats: Callable, a: Any, b: Any) -> Value:
@@ -62,7 +62,8 @@ def _selected(which: Value, *cases: Value) -> Value:
     return found
 
 
-def _high_word(a: Value, b: Value) -> Value:
+def high_word(a: Value, b: Any) -> Value:
+    a, b = alike(a, b)
     wide = f"{a.dtype.kind}{2 * a.dtype.itemsize}"
     return (a.astype(wide) * b.astype(wide) >> 8 * a.dtype.itemsize).astype(a.dtype)
 
@@ -79,7 +80,7 @@ CHEAP: dict[str, Callable] = {
     "abs": abs, "add": operator.add, "add_any": operator.add, "and": operator.and_,
     "eq": Value.equals, "fma": functools.partial(builtin, "fma"), "fmuladd": special.fma,
     "ge": operator.ge, "gt": operator.gt, "le": operator.le, "lt": operator.lt, "max": greater,
-    "min": lesser, "mul": operator.mul, "mulhi": _high_word, "ne": Value.differs,
+    "min": lesser, "mul": operator.mul, "mulhi": high_word, "ne": Value.differs,
     "neg": operator.neg, "not": operator.invert, "or": operator.or_, "select_n": _selected,
     "sub": operator.sub, "xor": operator.xor, "convert_element_type": converted,
     "integer_pow": _whole_power,
@@ -104,7 +105,8 @@ DEAR: dict[str, Callable] = {
     "exp": special.exp, "expm1": special.expm1, "lgamma": special.lgamma, "log": special.log,
     "log1p": special.log1p, "logistic": lambda x: 1 / (1 + special.exp(-x)), "pow": special.power,
     "rem": functools.partial(_divided, remainder=True), "rsqrt": lambda x: 1 / special.root(x),
-    "sqrt": special.root, "tanh": special.tanh,
+    "sqrt": special.root, "tanh": special.tanh, "sin": special.sine, "cos": special.cosine,
+    "tan": lambda x: special.sine(x) / special.cosine(x), "erf": special.erf, "erfc": special.erfc,
     **{name: functools.partial(special.from_libm, name) for name in LIBM.split()},
 }  # fmt: skip
 SETTINGS_READ = "new_dtype", "rounding_method", "y"

@@ -51,9 +51,9 @@ class Routine:
             return Value(self, f"0x{typed.astype(float).view('uint64'):016X}", typed.dtype)
         return Value(self, str(typed.item()).lower(), typed.dtype)
 
-    def count_up(self, width: int, step: int = 1, dtype: np.dtype = I64) -> "Value":
-        entries = (str(self.number(i * step, dtype)) for i in range(width))
-        return Value(self, f"<{', '.join(entries)}>", dtype, width)
+    def numbers(self, values: Iterable[int], dtype: np.dtype = I64) -> "Value":
+        entries = [str(self.number(each, dtype)) for each in values]
+        return Value(self, f"<{', '.join(entries)}>", dtype, len(entries))
 
     def signature(self, result: str, name: str, *arguments: Any) -> str:
         """The text of a call, with its callee declared. Arguments are a type and a name each."""
@@ -211,6 +211,8 @@ class Value:
     def shuffled(self, places: Iterable[int], other: "Value | None" = None) -> "Value":
         """These entries of this vector followed by the other."""
         places, other = list(places), other or self
+        if places == list(range(self.width)):
+            return self
         if len(places) == 1:
             return self.made(f"extractelement {self}, i32 {places[0]}", width=1)
         mask = f"<{len(places)} x i32> <{', '.join(f'i32 {place}' for place in places)}>"

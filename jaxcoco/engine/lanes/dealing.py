@@ -15,10 +15,16 @@ class Lanes(NamedTuple):
     groups: int
     cells: int
     seeds: int
+    across: bool = True
 
     @property
     def count(self) -> int:
-        return self.cells * self.seeds
+        return self.cells * self.seeds if self.across else 1
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The axis that leads each of a run's arrays, if several seeds go along their own."""
+        return (self.seeds,) * (self.seeds > self.count)
 
     def strips(self, seeds: int) -> int:
         return -(-seeds // self.seeds)
@@ -31,8 +37,8 @@ class Lanes(NamedTuple):
         """An array that ends with the axes (cell, seed), in the order that a kernel goes through."""
         if self.count > 1:
             return trees.aligned_empty(shape, dtype)
-        runs_first = trees.aligned_empty(shape[-2:] + shape[:-2], dtype)
-        return runs_first.transpose(*range(2, len(shape)), 0, 1)
+        runs_first = trees.aligned_empty((shape[0], *shape[-2:], *shape[1:-2]), dtype)
+        return runs_first.transpose(0, *range(3, len(shape)), 1, 2)
 
 
 def fill_with_edges(room: np.ndarray, array: np.ndarray) -> np.ndarray:

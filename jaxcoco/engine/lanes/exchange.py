@@ -38,7 +38,7 @@ class Exchange:
         self.shared_so_far = self.state_bytes = 0
 
     def tensor(self, like: Any) -> Tensor:
-        return Tensor(like.shape, like.dtype, varying=self.lanes.count > 1, depth=self.depth)
+        return Tensor((*self.lanes.batch, *like.shape), like.dtype, varying=self.lanes.count > 1, depth=self.depth)
 
     def state(self, like: Sequence) -> list[Tensor]:
         """Side by side in `%state`. None that fills a cache line starts inside one."""
@@ -79,5 +79,5 @@ class Exchange:
         first = Index(offset.value(self.routine) * (read(4) / itemsize))
         if self.lanes.cells == 1:
             return first + Index(0, 1, self.lanes.seeds)
-        lane, seeds = self.routine.count_up(self.lanes.count), self.lanes.seeds
+        lane, seeds = self.routine.numbers(range(self.lanes.count)), self.lanes.seeds
         return first + (lane / seeds * (read(2) / itemsize) + lane % seeds)

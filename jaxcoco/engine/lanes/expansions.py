@@ -12,7 +12,8 @@ from jax import lax
 from jaxcoco.engine.lanes import keys
 from jaxcoco.engine.lanes.tensors import Unsupported
 
-LARGEST_FACTORED = 64  # rows. LAPACK is quicker on a larger matrix
+LARGEST_FACTORED = 32  # rows. LAPACK is quicker on a larger matrix
+LARGEST_KERNEL = 128  # places, each of which is written out
 
 
 def expansion_of(eqn: Any) -> Callable:
@@ -46,7 +47,7 @@ def _convolved(out: Any, signal: jax.Array, kernel: jax.Array, **params: Any) ->
     """A sum of products, with a shifted slice of the signal for each place in the kernel."""
     *orders, result_order = params["dimension_numbers"]
     signal, kernel = (a.transpose(each) for a, each in zip((signal, kernel), orders, strict=True))
-    if np.prod(kernel.shape[2:]) > 2 * LARGEST_FACTORED:
+    if np.prod(kernel.shape[2:]) > LARGEST_KERNEL:
         raise Unsupported("a convolution with a large kernel")
     pairs = zip(params["padding"], params["lhs_dilation"], strict=True)
     padding = [(0, 0, 0)] * 2 + [(low, high, gap - 1) for (low, high), gap in pairs]

@@ -10,9 +10,10 @@ import numpy as np
 from jaxcoco.engine.lanes import views
 from jaxcoco.engine.lanes.arithmetic import greater, lesser
 from jaxcoco.engine.lanes.assembly import I64, Routine, Value, choose, vector_of
+from jaxcoco.engine.lanes.dealing import VECTOR
 from jaxcoco.engine.lanes.fusion import Fused
-from jaxcoco.engine.lanes.nests import VECTOR, grid, strides
-from jaxcoco.engine.lanes.storage import Index, Point
+from jaxcoco.engine.lanes.nests import grid, strides
+from jaxcoco.engine.lanes.storage import Index, Point, padded_range
 from jaxcoco.engine.lanes.tensors import Access, Reader, Tensor, procedure, stand_in
 
 # A point of the slices gives the matching point of the whole array, and the conditions on which
@@ -84,24 +85,23 @@ def _turn_rows(whole: Tensor, result: Tensor, locate: Locator, blank: Any, routi
     def of_lane(index: Index, lane: int) -> Index:
         return Index(index.start.entry(lane)) if isinstance(index.start, Value) else index
 
-    for (place,) in grid(routine, dict(enumerate(outer)), 1, 1):
+    for (place,) in grid(routine, dict(enumerate(outer))):
         first, inside = locate(Reader(routine), (*place.values(), Index()))
         starts = [[of_lane(index, lane) for index in first] for lane in range(routine.lanes)]
         for (part,) in strides(routine, length, min(VECTOR, routine.lanes)):
             read = Reader(routine)
             rows = [read(whole, (*start[:-1], start[-1] + part)) for start in starts]
-            for column, value in enumerate(_columns([row.spread(part.width) for row in rows])):
+            columns = _columns([row.spread(len(padded_range(part.width))) for row in rows])
+            for column, value in enumerate(columns[: part.width]):
                 value = choose(_every(inside), value, blank) if blank is not None else value
                 result.store((*place.values(), Index(part.start) + column), value)
 
 
 def _columns(rows: list[Value]) -> list[Value]:
     """The transpose of a power of 2 of vectors, by interleaving the two halves again and again."""
-    count, length = len(rows), rows[0].width
-    if length == 1:
+    count, width = len(rows), rows[0].width
+    if width == 1:
         return [vector_of(rows, count)]
-    width = 1 << (length - 1).bit_length()
-    rows = [row.shuffled(min(i, length - 1) for i in range(width)) for row in rows]
     while len(rows) > width:
         pairs = zip(rows[: len(rows) // 2], rows[len(rows) // 2 :], strict=True)
         rows = [a.shuffled(_interleaving(a.width), b) for a, b in pairs]
@@ -109,7 +109,7 @@ def _columns(rows: list[Value]) -> list[Value]:
     for _ in range(width.bit_length() - 1):
         pairs = zip(rows[: width // 2], rows[width // 2 :], strict=True)
         rows = [a.shuffled(half, b) for a, b in pairs for half in halves]
-    return rows[:length]
+    return rows
 
 
 def _interleaving(width: int) -> list[int]:
@@ -137,7 +137,7 @@ def scattered(
 
     def fill(routine: Routine) -> None:
         Fused(routine, [(result, stand_in(whole))]).finish()
-        for (each,) in grid(routine, dict(enumerate(new.shape)), 1, 1):
+        for (each,) in grid(routine, dict(enumerate(new.shape))):
             place, inside = locate(read := Reader(routine), point := tuple(each.values()))
             value = join(old := result.load(routine, place), read(new, point))
             result.store(place, choose(_every(inside), value, old) if inside and not clips else value)

@@ -13,11 +13,11 @@ from jax.interpreters import batching
 
 from jaxcoco import draws
 from jaxcoco.engine.lanes import views
+from jaxcoco.engine.lanes.arithmetic import high_word
 from jaxcoco.engine.lanes.assembly import Value
 from jaxcoco.engine.lanes.tensors import Tensor, Unsupported
 
 GENERATORS = {"key<coco>": draws, "key<fry>": threefry_prng_impl}
-HASH_COST = 100
 PHILOX_P = Primitive("jaxcoco_philox")  # stands for the hash while `draws` is traced
 PHILOX_P.multiple_results = True
 PHILOX_P.def_abstract_eval(lambda *words: words[:4])
@@ -36,14 +36,13 @@ def _mapped_philox(words: tuple, axes: tuple) -> tuple:
 batching.primitive_batchers[PHILOX_P] = _mapped_philox
 
 
-def wide_philox(*words: Value) -> list[Value]:
-    """`draws.philox` in 64-bit words, where one multiplication gives both halves of a product."""
-    (k0, k1, c0, c1, c2, c3), (m0, m1) = (a.astype("uint64") for a in words), draws.MULTIPLIERS
+def philox_of_values(k0: Value, k1: Value, *counter: Value) -> list[Value]:
+    """As `draws.philox`."""
+    (c0, c1, c2, c3), (m0, m1), (w0, w1) = counter, draws.MULTIPLIERS, draws.KEY_STEPS
     for _ in range(draws.ROUNDS):
-        p0, p1 = (c0 & 2**32 - 1) * m0, (c2 & 2**32 - 1) * m1
-        c0, c1, c2, c3 = (p1 >> 32) ^ (c1 ^ k0), p1, (p0 >> 32) ^ (c3 ^ k1), p0
-        k0, k1 = k0 + draws.KEY_STEPS[0], k1 + draws.KEY_STEPS[1]
-    return [word.astype("uint32") for word in (c0, c1, c2, c3)]
+        c0, c1, c2, c3 = high_word(c2, m1) ^ (c1 ^ k0), c2 * m1, high_word(c0, m0) ^ (c3 ^ k1), c0 * m0
+        k0, k1 = k0 + w0, k1 + w1
+    return [c0, c1, c2, c3]
 
 
 def threefry(k0: Value, k1: Value, a: Value, b: Value) -> list[Value]:
@@ -62,7 +61,7 @@ def hashed(fn: Callable, count: int, *words: Tensor) -> list[Tensor]:
     """Each word of a hash. Those that share a loop share its instructions."""
 
     def word(place: int) -> Tensor:
-        return views.entrywise(lambda *values: fn(*values)[place], words, cost=HASH_COST)
+        return views.entrywise(lambda *values: fn(*values)[place], words, cost=views.HASH_COST)
 
     return list(map(word, range(count)))
 

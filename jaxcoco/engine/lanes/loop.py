@@ -7,13 +7,15 @@ have in common, such as a round's draw, is computed once for all of them.
 import contextlib
 import enum
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcoco._common import trees
+from jaxcoco._common.trees import Tree
 from jaxcoco.algorithms.base import check_stored
 from jaxcoco.domains import in_haste
 from jaxcoco.engine.lanes import machine
@@ -46,7 +48,7 @@ class Traced(NamedTuple):
     recorded: dict[str, Any]
 
 
-def trace_run(job: Job, careful: bool) -> Traced:
+def trace_run(job: Job, careful: bool, batch: tuple[int, ...]) -> Traced:
     """Each leaf of the job leads with the axis of its cells."""
     job = job if careful else job.with_domain(in_haste)
     job = trees.shapes_of(jax.tree.map(lambda leaf: leaf[0], job))
@@ -55,11 +57,20 @@ def trace_run(job: Job, careful: bool) -> Traced:
     def play_one(job: Job, seed: jax.Array, run: Run, t: jax.Array) -> tuple:
         return play_in_engine(job, seed, *drawn(job, seed, run, t), t, careful)
 
-    first, run = traced_graph(first_run, job, number)
+    def each_seed(fn: Callable, *axes: int | None) -> Callable:
+        return jax.vmap(fn, axes) if batch else fn
+
+    def of_one(tree: Tree) -> dict[str, Any]:
+        return {k: a.update(shape=a.shape[len(batch) :]) for k, a in trees.by_path(tree).items()}
+
+    seed = number.update(shape=batch)
+    first, run = traced_graph(each_seed(first_run, None, 0), job, seed)
     check_stored((run := trees.shapes_of(run)).learner)
-    played, _ = traced_graph(play_one, job, number, run, number)
-    (folded, _), (row, recorded), (failed, _) = (traced_graph(f, run) for f in (fold, row_of, just_failed))  # fmt: skip  # noqa: E501
-    return Traced(first, played, folded, row, failed, trees.by_path(run), trees.by_path(recorded))
+    played, _ = traced_graph(each_seed(play_one, None, 0, 0, None), job, seed, run, number)
+    (folded, _), (row, recorded), (failed, _) = (
+        traced_graph(each_seed(fn, 0), run) for fn in (fold, row_of, just_failed)
+    )
+    return Traced(first, played, folded, row, failed, of_one(run), of_one(recorded))
 
 
 class Listing:
@@ -72,7 +83,8 @@ class Listing:
         self.exchange = exchange = Exchange(routine, lanes, self.deepest)
         self.strips, self.begun, self.done, self.until = (Value(routine, f"%{a}", I64) for a in COUNTS)
         self.t, self.flag = Tensor((), I32, depth=Depth.ROUND), exchange.tensor(np.True_)
-        self.seed = Tensor((), I32, varying=lanes.seeds > 1, depth=Depth.STRIP)
+        self._each_seed = Index(0, 1, math.prod(lanes.batch))
+        self.seed = Tensor(lanes.batch, I32, varying=lanes.across and lanes.seeds > 1, depth=Depth.STRIP)
         job = list(map(self._leaf, itertools.count(), traced.first.in_avals, swept))
         state, outside = (kind([*traced.state.values()]) for kind in (exchange.state, exchange.shared))
         rows = exchange.shared([*traced.recorded.values()], slotted=True)
@@ -110,10 +122,11 @@ class Listing:
     @contextlib.contextmanager
     def _each_strip(self) -> Iterator[None]:
         seeds = Storage(2, I32, False, lambda _: "%seeds")
+        runs = self.lanes.cells * self.lanes.seeds
         with self.routine.counting(0, self.strips) as strip:
             self.exchange.strip.set(strip)
-            place = Index(strip * self.lanes.count, 1, self.seed.storage.lanes(self.routine))
-            self.seed.store((), seeds.load(self.routine, place))
+            vector = Index(0, 1, self.lanes.seeds if self.lanes.seeds == 1 else runs)
+            self.seed.storage.store(self._each_seed, seeds.load(self.routine, vector + strip * runs))
             yield
 
     @contextlib.contextmanager
@@ -153,7 +166,7 @@ class Listing:
         done = routine.variable(I64, start=start)
 
         def note_flag() -> None:
-            flagged.set(flagged.get() | self.flag.load(routine, ()).any())
+            flagged.set(flagged.get() | self.flag.storage.load(routine, self._each_seed).any())
 
         self.play.write(Depth.STRIP)
         with routine.as_long_as(lambda: done.get() < end):

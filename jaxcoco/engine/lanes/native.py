@@ -23,8 +23,8 @@ def _form(job: Job) -> tuple:
 
 
 def _listing(job: Job, lanes: Lanes, careful: bool) -> Listing:
-    key = "traced run", careful, *_form(job)
-    traced = recall(key, lambda: trace_run(job, careful), job.code, FUNCTION)
+    key = "traced run", careful, lanes.batch, *_form(job)
+    traced = recall(key, lambda: trace_run(job, careful, lanes.batch), job.code, FUNCTION)
     return Listing(traced, [len(leaf) > 1 for leaf in jax.tree.leaves(job)], lanes)
 
 
@@ -96,7 +96,7 @@ class NativeKernel:
         for name, leaf in run.unpacked().items() if run else ():
             fill_with_edges(state[name][0], np.asarray(leaf)[..., 0, :, :])
 
-        strips, lane = lanes.strips(len(seeds)), np.arange(lanes.count) % lanes.seeds
+        strips, lane = lanes.strips(len(seeds)), np.arange(lanes.cells * lanes.seeds) % lanes.seeds
         dealt = seeds.take(np.arange(strips)[:, None] * lanes.seeds + lane, mode="clip")
         sizes = strips * lanes.groups * self.state_bytes, self.scratch_bytes
         work, ending = [aligned_empty((size,), np.uint8) for size in sizes], np.zeros(2, "int64")

@@ -4,7 +4,6 @@ What differs between runs is a vector across them. Anything else is vectorised a
 own. The order of a sum depends on the graph alone, and not on the processor.
 """
 
-import contextlib
 import functools
 import math
 import operator
@@ -12,13 +11,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcoco.engine.lanes.assembly import I64, Routine, Value, choose, vector_of
+from jaxcoco.engine.lanes.assembly import I64, Routine, Value, choose
 from jaxcoco.engine.lanes.dealing import VECTOR
 from jaxcoco.engine.lanes.special import fma
-from jaxcoco.engine.lanes.storage import Index
+from jaxcoco.engine.lanes.storage import Index, padded_range
 from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor
 
 UNROLLED = 240  # lines of a loop's body, up to which it is repeated to keep several sums going
+LONG_BODY = 60  # lines
 LONG_SUM = 1024  # terms, past which a float32 sum is kept in float64
 Place = dict[int, Index]  # for some of the nest's axes
 
@@ -40,16 +40,16 @@ def strides(routine: Routine, size: int, width: int, count: int = 1) -> Iterator
         yield vectors(Index(whole), size - whole)
 
 
-def grid(routine: Routine, sizes: dict[int, int], width: int, count: int) -> Iterator[list[Place]]:
-    """Loops over these axes, of which the last is in `strides`."""
+def grid(routine: Routine, sizes: dict[int, int], width: int = 1, *counts: int) -> Iterator[list[Place]]:
+    """Loops over these axes, in `strides`. The width is the last one's, and `counts` end with it."""
     if not sizes:
         yield [{}]
         return
     *outer, last = sizes
-    with contextlib.ExitStack() as stack:
-        place = {a: Index(stack.enter_context(routine.counting(0, sizes[a]))) for a in outer}
+    *others, count = counts or [1]
+    for places in grid(routine, {axis: sizes[axis] for axis in outer}, 1, *others):
         for indices in strides(routine, sizes[last], width, count):
-            yield [place | {last: index} for index in indices]
+            yield [place | {last: index} for place in places for index in indices]
 
 
 def _tried(routine: Routine, passes: list[Pass], extent: tuple, along: int | None) -> float:
@@ -84,11 +84,14 @@ def write_nest(
         for sizes in kept, summed:
             sizes.update({along: sizes.pop(along)} if along in sizes else {})
     widths = [VECTOR if along in sizes else 1 for sizes in (kept, summed)]
+    lines = _tried(routine, passes, extent, along) if extent else 1
     if summed:
-        copies = max(1, int(UNROLLED // _tried(routine, passes, extent, along)))
+        copies = max(1, int(UNROLLED // lines))
         return _write_sums(routine, passes, kept, summed, widths, copies)
     stored: set[Tensor] = set()
-    for (place,) in grid(routine, kept, widths[0], 1):
+    # A long body is a chain of steps that wait for each other. Wider vectors interleave several.
+    wider = routine.registers // 512 if along is not None and lines > LONG_BODY else 1
+    for (place,) in grid(routine, kept, widths[0] * wider):
         read = Reader(routine)
         for each in passes:
             value = read(each.source, point := each.source.point([place[a] for a in axes]))
@@ -98,28 +101,33 @@ def write_nest(
     return stored
 
 
+def _even_part(count: int, most: int) -> int:
+    return math.ceil(count / math.ceil(count / max(1, most)))
+
+
 def _write_sums(
     routine: Routine, passes: list[Pass], kept: dict, summed: dict, widths: list[int], copies: int
 ) -> set[Tensor]:
     """Several results at a time, or several partial sums of one, so that none waits for itself."""
     stored: set[Tensor] = set()
     *_, inner = summed.values()
-    across = min(widths[1], 1 << (inner - 1).bit_length())
+    across = min(widths[1], len(padded_range(min(inner, VECTOR))))
     partial = 1 if kept else max(1, min(4, copies, inner // across // 2))
     lanes = routine.lanes if passes[0].source.varying else VECTOR
     room = routine.registers * 3 // 4 // (len(passes) * lanes * passes[0].source.dtype.itemsize)
-    results = math.ceil([1, *kept.values()][-1] / widths[0])
-    together = math.ceil(results / math.ceil(results / max(1, min(room, copies, 12))))
+    *_, rows, columns = 1, 1, *kept.values()
+    rows = _even_part(rows, min(4, math.isqrt(min(room, 2 * copies))))
+    columns = _even_part(math.ceil(columns / widths[0]), min(room // rows, 2 * copies // rows, 12))
     long = math.prod(summed.values()) > LONG_SUM * across * partial
 
     def start(each: Pass, place: Place) -> list:
         exact = long and each.join is operator.add and each.source.dtype == np.float32
-        own = [index.width for index in place.values()]
+        own = [len(padded_range(index.width)) for index in place.values()]
         width = routine.lanes if each.source.varying else max(across, *own, 1)
         dtype = float if exact else each.source.dtype
         return [routine.variable(dtype, width, each.neutral) for _ in range(partial)]
 
-    for places in grid(routine, kept, widths[0], together):
+    for places in grid(routine, kept, widths[0], rows, columns):
         totals = [(each, place, start(each, place)) for place in places for each in passes]
         for terms in grid(routine, summed, widths[1], partial):
             read = Reader(routine)
@@ -147,9 +155,9 @@ def _joined(read: Reader, each: Pass, point: tuple, total: Value, width: int) ->
         value = read(tensor, point).astype(total.dtype)
         if width in (0, total.width):
             return value
-        places = [min(place, width - 1) for place in range(total.width)]
-        value = value.shuffled(places) if value.width > 1 else vector_of([value], 1)
-        return choose(read.routine.count_up(total.width) < width, value, each.neutral)
+        if value.width > 1:
+            value = value.shuffled(min(place, value.width - 1) for place in range(total.width))
+        return choose(read.routine.numbers(range(total.width)) < width, value, each.neutral)
 
     if source.factors and source.entry and not source.kept and each.join is operator.add:
         return fma(*map(fitted, source.factors), total)

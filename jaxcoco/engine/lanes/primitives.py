@@ -147,5 +147,5 @@ KNOWN: dict[str, Callable] = {
     "sort": _sort,
     "threefry2x32": lambda out, *words: keys.hashed(keys.threefry, 2, *words),
     "top_k": lambda out, x, k, axis, **_: reductions.largest_few(x, k, axis),
-    keys.PHILOX_P.name: lambda out, *words: keys.hashed(keys.wide_philox, 4, *words),
+    keys.PHILOX_P.name: lambda out, *words: keys.hashed(keys.philox_of_values, 4, *words),
 }  # fmt: skip

@@ -78,7 +78,7 @@ def first_extreme(name: str, x: Tensor, axis: int, dtype: np.dtype) -> Tensor:
 def _lines(routine: Routine, shape: tuple, axis: int) -> Any:
     """Loops over the other axes. Each gives a function from a place on this one to a point."""
     others = {each: size for each, size in enumerate(shape) if each != axis}
-    for (place,) in grid(routine, others, 1, 1):
+    for (place,) in grid(routine, others):
         yield lambda i, place=place: tuple(place.get(a, Index(i)) for a in range(len(shape)))
 
 

@@ -4,10 +4,12 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.special
 from numpy.polynomial import chebyshev
 
 from jaxcoco.engine.lanes.assembly import Value, alike, builtin, choose, type_name, vector_of
@@ -31,6 +33,8 @@ LANCZOS = [
     12.507343278686905, -0.13857109526572012, 9.984369578019572e-6, 1.5056327351493116e-7,
 ]  # fmt: skip
 STIRLING = [1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]
+HALF_PI = Fraction("1.5707963267948966192313216916397514420985846996875529104874722961539")
+FAR_ANGLE = 1e4
 LOG_ROOT_2_PI = math.log(2 * math.pi) / 2
 
 fma = functools.partial(builtin, "fmuladd")
@@ -111,8 +115,12 @@ def _log_of_positive(x: Value) -> Value:
 def _log_unless_odd(x: Value, found: Value) -> Value:
     """`found`, or the logarithm of an x that is negative, 0, infinite or NaN."""
     tiny = np.finfo(x.dtype).tiny
-    odd = choose(x <= -tiny, np.nan, choose(x < tiny, -np.inf, x))
-    return choose((x >= tiny) & (x < np.inf), found, odd)
+    least, most = np.array([tiny, np.inf], x.dtype).view(f"u{x.dtype.itemsize}").tolist()
+
+    def odd() -> Value:
+        return choose(x <= -tiny, np.nan, choose(x < tiny, -np.inf, x))
+
+    return seldom(x.view("u") - least >= most - least, odd, found)
 
 
 def log(x: Value) -> Value:
@@ -135,20 +143,69 @@ def power(x: Value, y: Value) -> Value:
     return seldom(~plain, lambda: from_libm("pow", x, y), usual)
 
 
+def _quarter_turns(name: str, x: Value, turns: int) -> Value:
+    """sin(x + turns π / 2). π / 2 is taken off in three parts, each product exact."""
+    n, r, rest = builtin("roundeven", x * (2 / math.pi)), x, HALF_PI
+    for _ in range(3):
+        part = float(x.dtype.type(rest))
+        r, rest = builtin("fma", n, -part, r), rest - Fraction(part)
+    top, near = 10 if x.dtype.itemsize == 4 else 18, abs(x) < FAR_ANGLE
+    quarter = choose(near, n, 0).astype("int32") + turns
+    even, odd = (
+        horner([(-1) ** (k // 2) / math.factorial(k) for k in range(top - less, 1, -2)], r * r)
+        for less in (0, 1)
+    )
+    found = choose((quarter & 1) > 0, fma(even, r * r, 1), fma(odd, r * r * r, r))
+    found = choose((quarter & 2) > 0, -found, found)
+    return seldom(~near, lambda: from_libm(name, x), found)
+
+
+sine = functools.partial(_quarter_turns, "sin", turns=0)
+cosine = functools.partial(_quarter_turns, "cos", turns=1)
+
+
 @functools.cache
-def _erf_inv_fit(low: float, high: float, order: int) -> list[float]:
-    """erfinv(x) / x between two values of (−log(1 − x²))^(1 / order), which are mapped to ±1."""
-    from scipy import special
-
-    def ratio(u: np.ndarray) -> np.ndarray:
-        w = (low + (u + 1) * (high - low) / 2) ** order
-        x = np.sqrt(-np.expm1(-w))
-        return np.where(x < 0.5, special.erfinv(x), special.erfcinv(np.exp(-w) / (1 + x))) / x
-
-    nodes, fit = chebyshev.chebpts1(400), np.zeros(25)
+def _fitted(fn: Callable, low: float, high: float, degree: int) -> list[float]:
+    """A polynomial in u from −1 to 1, for one of SciPy's functions between these two."""
+    nodes, fit = chebyshev.chebpts1(400), np.zeros(degree + 1)
+    wanted = fn(low + (nodes + 1) * (high - low) / 2)
     for _ in range(2):  # the second time, it fits the rounding errors of the first
-        fit += chebyshev.chebfit(nodes, ratio(nodes) - chebyshev.chebval(nodes, fit), len(fit) - 1)
+        fit += chebyshev.chebfit(nodes, wanted - chebyshev.chebval(nodes, fit), degree)
     return chebyshev.cheb2poly(fit)[::-1].tolist()
+
+
+def _as_fitted(fn: Callable, x: Value, low: float, high: float) -> Value:
+    terms = _fitted(fn, low, high, 11 if x.dtype.itemsize == 4 else 24)
+    return horner(terms, (2 * x - (low + high)) * (1 / (high - low)))
+
+
+def _erfcx_ratio(t: np.ndarray) -> np.ndarray:
+    return scipy.special.erfcx(3 / t - 3) / t
+
+
+def erfc(x: Value) -> Value:
+    size = choose(abs(x) > 30, 30, abs(x))
+    t, square = 3 / (3 + size), size * size
+    found = _as_fitted(_erfcx_ratio, t, 0, 1) * t * exp(-square)
+    found = fma(found, builtin("fma", -size, size, square), found)  # what the square lost
+    return choose(x < 0, 2 - found, found)
+
+
+def erf(x: Value) -> Value:
+    terms = range(9 if x.dtype.itemsize == 4 else 17, -1, -1)
+    series = [2 / math.pi**0.5 * (-1) ** k / (math.factorial(k) * (2 * k + 1)) for k in terms]
+    return choose(abs(x) < 1, x * horner(series, x * x), builtin("copysign", 1 - erfc(abs(x)), x))
+
+
+def _erf_inv_centre(w: np.ndarray) -> np.ndarray:
+    """erfinv(x) / x, from w = −log(1 − x²)."""
+    x = np.sqrt(-np.expm1(-w))
+    tail = scipy.special.erfcinv(np.exp(-w) / (1 + x))
+    return np.where(x < 0.5, scipy.special.erfinv(x), tail) / x
+
+
+def _erf_inv_tails(v: np.ndarray) -> np.ndarray:
+    return _erf_inv_centre(v * v)
 
 
 def erf_inv(x: Value) -> Value:
@@ -156,18 +213,15 @@ def erf_inv(x: Value) -> Value:
     rest = 1 - x * x if jax.__version_info__ < (0, 11) else (1 - x) * (1 + x)
     w, single = -_log_of_positive(rest), x.dtype.itemsize == 4
 
-    def piece(v: Value, low: float, high: float, order: int) -> Value:
-        return horner(_erf_inv_fit(low, high, order), (2 * v - (low + high)) * (1 / (high - low)))
-
     def tails() -> Value:
         v = root(w)
         if single:
             found = horner(ERF_INV[1], v - 3)
         else:
-            found = choose(v < 4, piece(v, 2.5, 4, 2), piece(v, 4, 6.1, 2))
+            found = choose(v < 4, *(_as_fitted(_erf_inv_tails, v, *a) for a in [(2.5, 4), (4, 6.1)]))
         return choose(rest > 0, found, choose(rest.equals(0), np.inf, rest * np.nan))
 
-    centre = horner(ERF_INV[0], w - 2.5) if single else piece(w, 0, 6.25, 1)
+    centre = horner(ERF_INV[0], w - 2.5) if single else _as_fitted(_erf_inv_centre, w, 0, 6.25)
     return x * seldom(~(rest > math.exp(-5 if single else -6.25)), tails, centre)
 
 

@@ -14,9 +14,16 @@ import numpy as np
 from jaxcoco.engine.lanes.assembly import BOOL, I64, Routine, Value, type_name
 
 
+def padded_range(width: int) -> list[int]:
+    return [min(place, width - 1) for place in range(1 << (width - 1).bit_length())]
+
+
 @dataclasses.dataclass(eq=False)
 class Index:
-    """`width` places along an axis, `step` apart. A vector as `start` gives each lane its own."""
+    """`width` places along an axis, `step` apart. A vector as `start` gives each lane its own.
+
+    Its values are vectors of a power of 2, which repeat the last. LLVM is slow on other widths.
+    """
 
     start: Any = 0
     step: int = 0
@@ -41,7 +48,9 @@ class Index:
     def value(self, routine: Routine, dtype: np.dtype = I64) -> Value:
         start = self.start if isinstance(self.start, Value) else routine.number(self.start)
         start = start.astype(dtype)
-        return start + routine.count_up(self.width, self.step, dtype) if self.width > 1 else start
+        if self.width == 1:
+            return start
+        return start + routine.numbers([place * self.step for place in padded_range(self.width)], dtype)
 
 
 Point = tuple[Index, ...]
@@ -92,7 +101,7 @@ class Storage:
             offset = offset * routine.lanes + Index(0, 1, routine.lanes)
         scattered = getattr(offset.start, "width", 1) > 1 or (offset.width > 1 and offset.step != 1)
         start = (offset if scattered else Index(offset.start)).value(routine)
-        base, width = self.pointer(routine, reading), max(start.width, offset.width)
+        base, width = self.pointer(routine, reading), start.width if scattered else offset.width
         text = f"getelementptr {type_name(self.held)}, ptr {base}, {start}"
         if reading or self.address:
             name = routine.pure(text)
@@ -110,7 +119,7 @@ class Storage:
             name, every = f"llvm.masked.gather.{blank.suffix}.v{width}p0", _all(routine, width)
             text = routine.signature(blank.type, name, place, f"i32 {align}", every, blank)
         name = routine.pure(text) if self.constant else routine.fresh(text)
-        found = dataclasses.replace(blank, name=name)
+        found = dataclasses.replace(blank, name=name).shuffled(padded_range(width))
         return found.astype(BOOL) if self.dtype == BOOL else found
 
     def store(self, offset: Index, value: Value) -> None:
@@ -119,7 +128,7 @@ class Storage:
         if variable := self._variable(routine):
             return variable.set(value)
         place, width, scattered = self._places(routine, offset, reading=False)
-        value = value.astype(self.held).spread(width)
+        value = value.astype(self.held).spread(len(padded_range(width))).shuffled(range(width))
         text = f"store {value}, {place}, align {align}"
         if scattered:
             name, every = f"llvm.masked.scatter.{value.suffix}.v{width}p0", _all(routine, width)

@@ -51,6 +51,7 @@ class Tensor:
         readers: The tensors that read it.
         factors: Two tensors of which it is the product.
         parts: The axis along which it joins its inputs, if it does.
+        pieces: What comes of each word of a hash, if it is those side by side in some shape.
     """
 
     shape: tuple[int, ...]
@@ -68,6 +69,7 @@ class Tensor:
     readers: int = 0
     factors: Sequence["Tensor"] = ()
     parts: int | None = None
+    pieces: Sequence["Tensor"] = ()
     serial: int = dataclasses.field(default_factory=_made.__next__)
 
     def __post_init__(self) -> None:

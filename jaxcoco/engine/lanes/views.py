@@ -25,6 +25,8 @@ from jaxcoco.engine.lanes.tensors import (
     viewed,
 )
 
+HASH_COST = 100
+
 
 def broadcast(x: Tensor, shape: Sequence[int], axes: Sequence[int] | None = None) -> Tensor:
     """The view in which the axes of x are these, in any order."""
@@ -39,6 +41,12 @@ def broadcast(x: Tensor, shape: Sequence[int], axes: Sequence[int] | None = None
 
 def entrywise(fn: Callable, operands: Sequence[Tensor], dtype: Any = None, cost: int = 1) -> Tensor:
     shape = np.broadcast_shapes(*(each.shape for each in operands))
+    arrays = [each for each in operands if each.size > 1]
+    if cost == 1 and len(set(arrays)) == 1 and (x := arrays[0]).pieces and x.shape == shape:
+        # The words of a hash become numbers in its own loop, and are stored only then.
+        others = [each if each is x else reshaped(each, ()) for each in operands]
+        each_piece = ([piece if a is x else a for a in others] for piece in x.pieces)
+        return _of_pieces([entrywise(fn, own, dtype, cost) for own in each_piece], shape)
     operands = [broadcast(each, shape) for each in operands]
 
     def entry(read: Reader, point: Point) -> Value:
@@ -49,6 +57,12 @@ def entrywise(fn: Callable, operands: Sequence[Tensor], dtype: Any = None, cost:
     dtype = operands[-1].dtype if dtype is None else np.dtype(dtype)
     factors = operands if fn is operator.mul and dtype.kind == "f" else ()
     return Tensor(shape, dtype, operands, entry, cost=cost, factors=factors)
+
+
+def _of_pieces(pieces: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
+    whole = reshaped(concatenated(pieces, len(pieces[0].shape) - 1), shape)
+    whole.pieces = pieces
+    return whole
 
 
 def _sum_or_difference(read: Reader, point: Point, a: Tensor, b: Tensor, minus: bool) -> Value:
@@ -74,9 +88,12 @@ def transposed(x: Tensor, permutation: Sequence[int]) -> Tensor:
 
 
 def reshaped(x: Tensor, shape: Sequence[int]) -> Tensor:
-    shape = tuple(shape)
-    if shape == x.shape:
-        return x
+    found = x if tuple(shape) == x.shape else _in_shape(x, tuple(shape))
+    found.pieces = x.pieces
+    return found
+
+
+def _in_shape(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     if x.extent == tuple(size for size in shape if size != 1):
         own = [axis for axis, size in enumerate(shape) if size != 1]
         return viewed(x, shape, lambda point: x.point([point[a] for a in own]), Access.ALIGNED)
@@ -117,6 +134,8 @@ def concatenated(parts: Sequence[Tensor], axis: int) -> Tensor:
     ends = list(itertools.accumulate((part.shape[axis] for part in parts), initial=0))
     shape = (*parts[0].shape[:axis], ends[-1], *parts[0].shape[axis + 1 :])
     whole = Tensor(shape, parts[0].dtype, parts, parts=axis)
+    if axis == len(shape) - 1 and all(part.cost == HASH_COST and part.size > 1 for part in parts):
+        whole.pieces = parts
     whole.passes = [
         Pass(part, whole, functools.partial(_within, {axis: range(start, ends[-1])}))
         for part, start in zip(parts, ends, strict=False)
