@@ -55,6 +55,10 @@ class Model(Problem):
         return jax.tree.leaves(self.start)[0].dtype
 
     @property
+    def decision_size(self) -> int:
+        return trees.count_entries(self.start)
+
+    @property
     def data_size(self) -> int:
         return max(1, trees.count_entries(self.data[0]))
 

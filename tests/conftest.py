@@ -6,7 +6,7 @@ import pytest
 
 matplotlib.use("Agg")
 
-# The tests spend their time compiling. The tuned engine sets its own options, so it is unchanged.
+# The tests spend their time compiling. These flags do not reach the `lanes` engine.
 FLAGS = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
 FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))

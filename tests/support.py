@@ -29,6 +29,7 @@ def compilations():
             names.append(details.get("fun_name"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
+
     def assembled(*arguments, original=machine.assembled):
         names.append("jaxcoco_kernel")
         return original(*arguments)

@@ -96,3 +96,16 @@ def test_jax_is_patched_only_when_the_users_own_jit_holds_an_array(wrapper, size
         text=True,
     )
     assert finished.stdout.strip() == patched, finished.stderr
+
+
+def test_a_function_that_jax_holds_as_an_object_is_recognised_again():
+    def run():
+        def loss(x, a):
+            return -x * jnp.searchsorted(jnp.linspace(0, 1, 5), a)
+
+        return quietly(budget(loss=loss, comparator=False), coco.ScaleFree(), rounds=9)
+
+    run()
+    with compilations() as compiled:
+        run()
+    assert not compiled

@@ -83,14 +83,15 @@ def test_a_full_disk_loses_nothing(monkeypatch):
 def test_only_damaged_pieces_are_computed_again():
     whole, _ = study(checkpoint="work")
     assert study(checkpoint="work")[1] == 0
-    first, _ = pieces()
+    first, *others = pieces()
     flipped = bytearray(first.read_bytes())
     flipped[len(flipped) // 2] ^= 1
     for content in (flipped, flipped[:-100], b""):
         first.write_bytes(content)
         Path("work/study.json").write_text("{")
         again, computed = study(checkpoint="work")
-        assert computed == 2 * 32 * 1000
+        assert others
+        assert computed == 2 * 64 * 1000 / len(pieces())
         xr.testing.assert_identical(again, whole)
 
 

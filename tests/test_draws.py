@@ -33,7 +33,9 @@ def over_runs(fn, seeds=200, rounds=200):
     ],
 )
 def test_philox_known_answers(key, counter, expected):
-    words = draws.philox(*(tuple(jnp.asarray(np.array(part, np.uint32))) for part in (key, counter)))
+    words = draws.philox(
+        *(tuple(jnp.asarray(np.array(part, np.uint32))) for part in (key, counter))
+    )
     assert [int(word) for word in words] == expected
 
 

@@ -14,7 +14,9 @@ from numpy.testing import assert_allclose
 from support import budget, quietly
 
 import jaxcoco as coco
-from jaxcoco.engine import lanes
+from jaxcoco.engine import lanes, plan
+from jaxcoco.engine.lanes import dealing
+from jaxcoco.engine.lanes.dealing import Lanes
 from jaxcoco.engine.packing import Packed
 
 MATRIX = np.random.default_rng(0).normal(size=(70, 70)) / 8
@@ -123,12 +125,12 @@ def random_study(number):
 def test_the_engines_agree_on_many_kinds_of_function(number):
     problem, algorithm, seeds = random_study(number)
     options = {"rounds": 45, "seeds": seeds, "dtype": "float64", "keep_decisions": True}
-    scan, lanes = (
+    scan, native = (
         quietly(problem, algorithm, engine=name, **options) for name in ("scan", "lanes")
     )
-    assert (scan.attrs["engine"], lanes.attrs["engine"]) == ("scan", "lanes")
+    assert (scan.attrs["engine"], native.attrs["engine"]) == ("scan", "lanes")
     assert not scan["failed_at"].any()
-    xr.testing.assert_allclose(lanes, scan, rtol=1e-8, atol=1e-9)
+    xr.testing.assert_allclose(native, scan, rtol=1e-8, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -160,13 +162,13 @@ def test_the_engines_agree_on_a_sweep_over_a_long_decision():
     problem = coco.catalog.knapsack(70).replace(comparator=False)
     rule = coco.PrimalDual(delta=0.1, gamma_scale=coco.Sweep([1, 10, 30, 100, 300]))
     options = {"rounds": 45, "seeds": 70, "dtype": "float64"}
-    scan, lanes = (quietly(problem, rule, engine=name, **options) for name in ("scan", "lanes"))
-    xr.testing.assert_allclose(lanes, scan, rtol=1e-8, atol=1e-9)
+    scan, native = (quietly(problem, rule, engine=name, **options) for name in ("scan", "lanes"))
+    xr.testing.assert_allclose(native, scan, rtol=1e-8, atol=1e-9)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("record", [range(1, 141), [33, 139]])
-def test_large_rows_that_come_a_few_at_a_time_are_all_kept(record):
+def test_more_rows_than_one_call_returns_are_all_kept(record):
     limits, prices = np.linspace(0, 1, 300), np.random.default_rng(0).random(140)
     functions = lambda x, z: -x[0], lambda x, z: z * x[0] - limits
     problem = coco.Problem(*functions, coco.Replay(prices), coco.Box([0], [1]), comparator=False)
@@ -175,6 +177,69 @@ def test_large_rows_that_come_a_few_at_a_time_are_all_kept(record):
     result = quietly(problem, coco.ScaleFree(), record=record, **options)
     expected = np.cumsum(prices[:, None] * played.values - limits, axis=0)[result["round"] - 1]
     assert_allclose(result["violation"], np.tile(expected, (40, 1, 1)), rtol=1e-12, atol=1e-12)
+
+
+DEALINGS = [Lanes(1, 1, 1), Lanes(2, 1, 1), Lanes(3, 1, 8), Lanes(2, 2, 4), Lanes(1, 4, 1)]
+DEALINGS += [Lanes(1, 1, 4, across=False), Lanes(1, 1, 32)]
+
+
+@pytest.mark.parametrize(
+    "dealt", [pytest.param(each, marks=[pytest.mark.slow] * (each.cells != 2)) for each in DEALINGS]
+)
+def test_every_way_to_deal_runs_out_gives_the_same_study(dealt, monkeypatch):
+    """With swept arrays, spare lanes, kinks in rounds 1 and 40, and a run that fails."""
+
+    def loss(x, z, p):
+        kink = jnp.linalg.norm((x + 3 * (z["t"] > 1)) * (z["t"] != 40))
+        return jnp.sum((x - z["u"] * p["scale"]) ** 2) + kink + jnp.log(z["u"][0] - 2e-3)
+
+    stream = coco.Sampled(lambda key, t: {"u": jax.random.uniform(key, (20,)), "t": t})
+    functions = loss, lambda x, z, p: MATRIX[:6, :20] @ x * p["scale"] - 0.1
+    problem = coco.Problem(*functions, stream, coco.Ball(np.zeros(20), 1), 9, 9, 9)
+    problem = problem.replace(comparator=False, params={"scale": coco.Sweep([0.5, 1, 2])})
+    options = {"seeds": 16, "dtype": "float64", "keep_decisions": True, "record": [1, 2, 40, 64]}
+    expected = quietly(problem, coco.ScaleFree(), rounds=150, engine="scan", **options)
+    assert 0 < np.count_nonzero(expected["failed_at"]) < expected["failed_at"].size
+    for module in plan, dealing:
+        monkeypatch.setattr(module, "lanes_for", lambda *_: dealt)
+    for rounds, seeds, folder in (150, 16, None), (70, 7, "work"), (150, 16, "work"):
+        changes = {"rounds": rounds, "seeds": seeds, "checkpoint": folder}
+        result = quietly(problem, coco.ScaleFree(), **options | changes)
+        if rounds == 150:
+            assert result.attrs["engine"] == "lanes"
+            xr.testing.assert_allclose(result, expected, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_round_that_only_xla_can_compile_runs_on_scan():
+    def study(loss):
+        problem = coco.Problem(loss, lambda x, z: x.sum(), coco.Replay(MATRIX[:9, :4]), box)
+        return quietly(
+            problem.replace(comparator=False), coco.ScaleFree(), rounds=9, engine="lanes"
+        )
+
+    box = coco.Box(-1, np.ones(4))
+    spectral = study(lambda x, z: jnp.mean(jnp.abs(jnp.fft.fft(x - z)) ** 2))
+    plain = study(lambda x, z: jnp.sum((x - z) ** 2))  # the same, by Parseval's theorem
+    assert (spectral.attrs["engine"], plain.attrs["engine"]) == ("scan", "lanes")
+    assert_allclose(spectral["loss"], plain["loss"], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_loss_that_solves_a_linear_system_is_probed_and_played():
+    def loss(x, z):
+        return x @ jnp.linalg.solve(jnp.eye(8) + jnp.outer(z, z), x)
+
+    def closed_form(x, z):  # by Sherman and Morrison
+        return x @ x - (z @ x) ** 2 / (1 + z @ z)
+
+    rest = lambda x, z: x.sum() - 1, coco.Bootstrap(MATRIX[:, :8]), coco.Box(0, np.ones(8))
+    solved, expected = (
+        quietly(coco.Problem(fn, *rest, comparator=False), coco.ScaleFree(), rounds=50, seeds=5)
+        for fn in (loss, closed_form)
+    )
+    assert solved.attrs["engine"] == "lanes"
+    xr.testing.assert_allclose(solved, expected, rtol=1e-4, atol=1e-5)
 
 
 def test_packing_keeps_every_leaf():

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import platform
 
 import jax
 import jax.numpy as jnp
@@ -104,35 +105,68 @@ OPERATIONS = [
     lambda a, b: [jnp.take(MATRIX[:3, :n], places(b), 0, mode="fill") for n in (4, 7, 17, 38)],
     lambda a, b: jnp.take_along_axis(a, a.argsort(1)[:, ::-1], 1) + a[places(b[:3]) % 3, :2].sum(),
     lambda a, b: jax.vmap(lambda row, i: lax.dynamic_slice(row, [i], [2]))(a, places(b[:3])),
-    lambda a, b: [getattr(a.at[places(b)], k)(b[0]) for k in ("add", "subtract", "min", "max", "mul")],
+    lambda a, b: [
+        getattr(a.at[places(b)], k)(b[0]) for k in ("add", "subtract", "min", "max", "mul")
+    ],
     lambda a, b: [a.at[1, places(b[0], 6)].set(7, mode=m) for m in ("drop", "clip")],
     lambda a, b: [a.at[:, b.argsort()[:2] * 2].set(a[:, :2], mode="drop"), a.at[1:, ::2].add(1)],
     lambda a, b: lax.dynamic_update_slice(a, jnp.outer(b[:2], b[1:]), places(b[:2])),
     lambda a, b: jax.grad(lambda a: jnp.sum(jnp.sort(a)[:, 1:] ** 2) + a[places(b)].sum())(a),
     lambda a, b: jax.ops.segment_sum(a.T, places(b), 3) + jnp.bincount(places(b), length=3),
     lambda a, b: [jnp.sort(jnp.outer(a, b).ravel()[:n]) for n in (1, 2, 3, 16, 17, 45)],
-    lambda a, b: [*lax.sort((a.round(), a > 0, a), 0, num_keys=2), jnp.log(a).argsort(), *lax.top_k(a, 2)],
-    lambda a, b: [jnp.searchsorted(jnp.sort(b), a), jnp.median(a), jnp.interp(b, a[0].sort(), a[1])],
-    lambda a, b: [lax.cummax(a, 1), lax.cummin(a, 0, reverse=True), jnp.cumprod(b), (a > 0).cumsum()],
-    lambda a, b: lax.scan(lambda c, r: ((c[1] * r, c[0]), c[0] @ b), (b, jnp.ones(4)), a, reverse=True),
+    lambda a, b: [
+        *lax.sort((a.round(), a > 0, a), 0, num_keys=2),
+        jnp.log(a).argsort(),
+        *lax.top_k(a, 2),
+    ],
+    lambda a, b: [
+        jnp.searchsorted(jnp.sort(b), a),
+        jnp.median(a),
+        jnp.interp(b, a[0].sort(), a[1]),
+    ],
+    lambda a, b: [
+        lax.cummax(a, 1),
+        lax.cummin(a, 0, reverse=True),
+        jnp.cumprod(b),
+        (a > 0).cumsum(),
+    ],
+    lambda a, b: lax.scan(
+        lambda c, r: ((c[1] * r, c[0]), c[0] @ b), (b, jnp.ones(4)), a, reverse=True
+    ),
     lambda a, b: lax.scan(lambda c, r: (c[::-1] + r, (c, r[0], c[:0])), b, a[:1]),
     lambda a, b: lax.scan(lambda c, r: (c + 1, r), b, a[:0]),
     lambda a, b: jax.grad(lambda b: lax.scan(lambda c, r: (jnp.tanh(c * r), 0), b, a)[0].sum())(b),
-    lambda a, b: lax.fori_loop(0, places(b[0]), lambda i, c: (c[1], c[0].at[i].add(c[1][0])), (a, -a)),
+    lambda a, b: lax.fori_loop(
+        0, places(b[0]), lambda i, c: (c[1], c[0].at[i].add(c[1][0])), (a, -a)
+    ),
     lambda a, b: lax.switch(places(b[0], 2), [jnp.sin, lambda a: a * b, lambda a: a.sort(0)], a),
     lambda a, b: jax.checkpoint(lambda a: jax.nn.gelu(a, False) @ jax.nn.softmax(b))(a),
     lambda a, b: jnp.linalg.cholesky(jnp.asarray(MATRIX[:4]) @ MATRIX[:4].T) @ b,
     lambda a, b: [jnp.tril(a) + jnp.eye(3, 4), jnp.diag(b), (a > 0) @ (b > 0), (a > 0).all(0)],
     lambda a, b: [jnp.linalg.solve(a.T @ a + jnp.outer(b, b[::-1]), b), lax.linalg.lu(a[:, 1:])],
-    lambda a, b: jax.grad(lambda a: jnp.linalg.slogdet(a[:, :3])[1] + jnp.linalg.inv(a[:, 1:])[0, 1])(a),
-    lambda a, b: [jnp.linalg.cholesky(a @ a.T - b[0]), jnp.linalg.cholesky(jnp.stack([a @ a.T] * 2))],
+    lambda a, b: jax.grad(
+        lambda a: jnp.linalg.slogdet(a[:, :3])[1] + jnp.linalg.inv(a[:, 1:])[0, 1]
+    )(a),
     lambda a, b: [
-        lax.linalg.triangular_solve(a[:, :3] + 3, a[:, 1:] * b[0], left_side=s, lower=w, transpose_a=t, unit_diagonal=s == t)
+        jnp.linalg.cholesky(a @ a.T - b[0]),
+        jnp.linalg.cholesky(jnp.stack([a @ a.T] * 2)),
+    ],
+    lambda a, b: [
+        lax.linalg.triangular_solve(
+            a[:, :3] + 3, a[:, 1:] * b[0], left_side=s, lower=w, transpose_a=t, unit_diagonal=s == t
+        )
         for s, w, t in itertools.product([False, True], repeat=3)
     ],
     lambda a, b: [jnp.convolve(a.ravel(), b, mode) for mode in ("full", "same", "valid")],
     lambda a, b: lax.conv_general_dilated(
-        jnp.outer(a, a).reshape(2, 6, 3, 4), jnp.outer(a, b).reshape(2, 2, 2, 6), (2, 1), [(1, -1), (2, 0)], (1, 2), (2, 1), ("NHWC", "HWIO", "NHWC"), 2
+        jnp.outer(a, a).reshape(2, 6, 3, 4),
+        jnp.outer(a, b).reshape(2, 2, 2, 6),
+        (2, 1),
+        [(1, -1), (2, 0)],
+        (1, 2),
+        (2, 1),
+        ("NHWC", "HWIO", "NHWC"),
+        2,
     ),
     lambda a, b: [jnp.nonzero(b > 0, size=3), jnp.einsum("ij,j,ik->k", a, b, a), jnp.ldexp(b, 2)],
     lambda a, b: functools.reduce(lambda y, i: jnp.abs(y * 0.5 - b), range(400), a),
@@ -141,7 +175,11 @@ OPERATIONS = [
 
 @pytest.mark.parametrize(
     ("lanes", "mapped"),
-    [(16, (0, 1)), (1, ()), *(pytest.param(*a, marks=pytest.mark.slow) for a in [(4, (0,)), (32, (1,))])],
+    [
+        (16, (0, 1)),
+        (1, ()),
+        *(pytest.param(*a, marks=pytest.mark.slow) for a in [(4, (0,)), (32, (1,))]),
+    ],
 )
 @pytest.mark.parametrize("fn", OPERATIONS)
 def test_an_operation_gives_what_jax_gives(fn, lanes, mapped):
@@ -158,10 +196,11 @@ def random_program(seed, shape):
         lambda a, b: a * b + a, lambda a, b: jnp.tanh(a) - b, lambda a, b: a[::-1] + b[:, ::-1],
         lambda a, b: a - b.mean(0), lambda a, b: a * b.max(1, keepdims=True), lambda a, b: b,
         lambda a, b: a.T.reshape(shape) + b, lambda a, b: a @ (b.T @ a) / (m * n),
-        lambda a, b: jnp.concatenate([a[:, 1:], b[:, :1]], 1), lambda a, b: a / (1 + jnp.sum(b * b)),
+        lambda a, b: jnp.concatenate([a[:, 1:], b[:, :1]], 1), lambda a, b: a / (1 + (b * b).sum()),
         lambda a, b: jnp.where(a > b, jnp.exp(-a * a), b), lambda a, b: a.at[m // 2].set(b[0]),
         lambda a, b: jnp.outer(a @ b[0], b.sum(0)) / (m * n), lambda a, b: a[b[:, 0].argsort()],
-        lambda a, b: a + b[0, -1], lambda a, b: lax.cond(a[0, 0] > 0, lambda: a + b, lambda: b[::-1]),
+        lambda a, b: a + b[0, -1],
+        lambda a, b: lax.cond(a[0, 0] > 0, lambda: a + b, lambda: b[::-1]),
     ]  # fmt: skip
     chosen = [(steps[rng.integers(len(steps))], *rng.integers(0, 3 + i, 2)) for i in range(12)]
     results = rng.permutation(15)[:3]
@@ -229,13 +268,28 @@ def test_erfc_keeps_its_digits_in_the_tail(dtype):
 @pytest.mark.parametrize("dtype", ["int8", "uint16", "int32", "uint32", "int64", "uint64"])
 def test_integers_behave_as_xlas_at_the_ends_of_their_range(dtype):
     info = np.iinfo(dtype)
-    ends = np.array([0, 1, 3, 7, 8, 31, 32, 64, 100, info.max, info.min, -1 * (info.min < 0)], dtype)
+    ends = np.array(
+        [0, 1, 3, 7, 8, 31, 32, 64, 100, info.max, info.min, -1 * (info.min < 0)], dtype
+    )
     fns = lax.div, lax.rem, lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic
 
     def each(a, b, x):
-        sliced = jax.vmap(lambda start: lax.dynamic_slice(jnp.arange(9.0), [start], [2], allow_negative_indices=False))
+        sliced = jax.vmap(
+            lambda start: lax.dynamic_slice(
+                jnp.arange(9.0), [start], [2], allow_negative_indices=False
+            )
+        )
         found = [fn(a[:, None], b[None]) for fn in (*fns, lax.max, lax.mul, lax.lt)]
-        return [*found, jnp.sign(a), abs(a), ~a, a**3, a.astype("float32"), x.astype(dtype), sliced(a[:9])]
+        return [
+            *found,
+            jnp.sign(a),
+            abs(a),
+            ~a,
+            a**3,
+            a.astype("float32"),
+            x.astype(dtype),
+            sliced(a[:9]),
+        ]
 
     with jax.enable_x64(True):
         x = np.array([*EDGES, info.max, info.min], "float32")
@@ -252,6 +306,22 @@ def test_floats_behave_as_xlas_at_infinities_and_nan():
         return [fn(x[:, None], x[None]) for fn in fns], [fn(x) for fn in alone], x.clip(0, 1), x**-2
 
     assert_as_jax(each, np.array(EDGES, "float32"), tolerance=3e-7)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="these are x86 processors")
+@pytest.mark.parametrize("name", ["x86-64", "x86-64-v3"])
+def test_older_processors_give_the_same_numbers(name, monkeypatch):
+    def fn(a, seed):
+        z = jax.random.normal(jax.random.key(seed), (3, 150))
+        return jnp.cos(a @ jnp.tanh(z.T)) @ z, jnp.floor(a).sum()
+
+    if "+avx2" not in machine.processor()[1] and name.endswith("v3"):
+        pytest.skip("this processor is older still")
+    monkeypatch.setattr(machine, "processor", lambda: (name, ""))
+    a = np.resize(MATRIX, (16, 5, 150))
+    with jax.enable_x64(True):
+        assert_as_jax(fn, a[0], np.int32(3))
+        assert_as_jax(fn, a, np.arange(16), lanes=16, mapped=(0, 1))
 
 
 def test_a_long_sum_does_not_drift():

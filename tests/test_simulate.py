@@ -15,6 +15,7 @@ from support import budget, compilations, quadratic, quietly, random_rows
 import jaxcoco as coco
 from jaxcoco._common import memory
 from jaxcoco.engine import worker
+from jaxcoco.engine.lanes import machine
 from jaxcoco.study.request import default_record
 
 
@@ -203,20 +204,26 @@ def test_a_captured_numpy_array_serves_both_precisions():
 
 
 @pytest.mark.slow
-def test_replayed_data_stays_out_of_the_compiled_code(monkeypatch):
-    sizes, compile_kernel = [], worker._compile
+@pytest.mark.parametrize("engine", ["scan", "lanes"])
+def test_replayed_data_stays_out_of_the_compiled_code(engine, monkeypatch):
+    sizes, compile_kernel, assembled = [], worker._compile, machine.assembled
 
     def spy(*arguments):
         kernel = compile_kernel(*arguments)
         sizes.append(len(kernel.call.as_text()))
         return kernel
 
-    monkeypatch.setattr(worker, "_compile", spy)
+    if engine == "scan":
+        monkeypatch.setattr(worker, "_compile", spy)
+    monkeypatch.setattr(machine, "assembled", lambda *a: sizes.append(len(a[0])) or assembled(*a))
     monkeypatch.setattr(memory, "cache", memory.Memo())
     for rows in (100, 25_000_000):  # 100 MB
         data = np.random.default_rng(0).random(rows, "float32")
         result = quietly(
-            budget(stream=coco.Replay(data), comparator=False), coco.ScaleFree(), rounds=100
+            budget(stream=coco.Replay(data), comparator=False),
+            coco.ScaleFree(),
+            rounds=100,
+            engine=engine,
         )
         assert_allclose(result["violation"].sel(round=1), data[0] / 2 - 0.25, rtol=1e-5)
     assert sizes[1] < 1.1 * sizes[0]

@@ -47,11 +47,12 @@ def test_only_the_affected_block_pays_for_a_repair(kink, most, monkeypatch):
     def spy(plan, tile, device):
         kernel = compile_kernel(plan, tile, device)
 
-        def counted(*arguments):
-            outputs = kernel.call(*arguments)
+        def counted(*arguments, **options):
+            outputs = kernel.call(*arguments, **options)
             careful_rounds.append(tile.careful * (int(outputs[1]) - int(arguments[-3])))
             return outputs
 
+        counted.operands = kernel.call.operands
         return dataclasses.replace(kernel, call=counted)
 
     monkeypatch.setattr(memory, "cache", memory.Memo())

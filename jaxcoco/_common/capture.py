@@ -39,7 +39,7 @@ class Captured(Node):
 
 
 def _stays(literal: Any, eqns: list) -> bool:
-    """A compiler does far better if it sees a divisor, an index, a power, or a sampler's parameter."""
+    """A compiler gains much from seeing a divisor, an index, a power or a sampler's parameter."""
     names = {each.primitive.name for each in jaxprs.equations(eqns)}
     if not jnp.issubdtype(literal.aval.dtype, jnp.inexact):
         return bool(names & WANT_INTEGERS)

@@ -1,6 +1,5 @@
 """Cutting a study into tiles of cells and seeds that suit the hardware."""
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,16 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcoco.engine.lanes.dealing import VECTOR, Lanes
+from jaxcoco._common.sizes import even_share, power_of_two
+from jaxcoco.engine.lanes.dealing import Lanes, lanes_for, tile_for
 from jaxcoco.engine.packing import Packed
 from jaxcoco.round import FOLD, Job
 
-CACHED_NUMBERS = 16384  # decision entries in a CPU tile, so that its state stays in cache
-LONG_DECISION, LONG_DATA = 64, 512  # past these, one run fills the vector units by itself
+CACHED_NUMBERS = 16384  # decision entries in a CPU tile of `scan`, so that its state stays in cache
+LONG_DECISION, LONG_DATA = 64, 512  # past these, a GPU gains nothing by unrolling rounds
 WIDE = 64  # loops over fewer seeds vectorise poorly
 FULL_DEVICE = 2**17  # runs that keep an accelerator busy; the rest wait for one that is free
 SLOTS = 128  # recorded rounds that one call of a kernel can return
-KEPT_NUMBERS = 2**20  # of the state and the recorded rows of a CPU tile
 Arrays = dict[str, Any]  # by name, each ending with the axes (cell, seed)
 
 
@@ -103,17 +102,13 @@ def by_cell(job: Job) -> tuple[Job, Any]:
     return jax.tree.map(lambda leaf: leaf if len(leaf) > 1 else leaf[0], job), swept
 
 
-def decision_size(job: Job) -> int:
-    return sum(leaf[0].size for leaf in jax.tree.leaves(job.model.start))
-
-
 def row_size(job: Job) -> int:
     """The numbers that a run keeps of a recorded round, but for metrics."""
-    return 4 * job.model.constraints + 2 + decision_size(job) * job.keep_decisions
+    return 4 * job.model.constraints + 2 + job.model.decision_size * job.keep_decisions
 
 
 def is_long(job: Job) -> bool:
-    return decision_size(job) > LONG_DECISION or job.model.data_size > LONG_DATA
+    return job.model.decision_size > LONG_DECISION or job.model.data_size > LONG_DATA
 
 
 def can_draw_ahead(job: Job) -> bool:
@@ -121,18 +116,10 @@ def can_draw_ahead(job: Job) -> bool:
 
 
 def block_length(plan: Plan, tile: Tile) -> int:
-    """Rounds drawn at a time, which is also how many are played again after a NaN."""
+    """Rounds between two looks for a NaN, which are played again after one."""
     if plan.eager or plan.jobs[tile.job].code.prints:
         return 1
     return SLOTS if plan.memories else FOLD
-
-
-def power_of_two(least: float) -> int:
-    return 1 << max(0, int(np.ceil(np.log2(max(least, 1)))))
-
-
-def _even_share(count: int, most: int) -> int:
-    return -(-count // -(-count // most))
 
 
 def devices_in_use() -> list:
@@ -151,54 +138,30 @@ def accelerators() -> list[int]:
 
 def tile_shape(job: Job, plan: Plan) -> tuple[int, int]:
     """Cells and seeds in a tile. They ignore the number of cores, so that all CPUs agree."""
-    size, m, cells, seeds = decision_size(job), job.model.constraints, cell_count(job), plan.seeds
+    size, m, cells, seeds = (
+        job.model.decision_size,
+        job.model.constraints,
+        cell_count(job),
+        plan.seeds,
+    )
     if memories := plan.memories:
         numbers = 32 * size * m + 4 * SLOTS * (job.model.data_size + row_size(job))
         runs = max(1, min(memories) // (2 * numbers * plan.dtype.itemsize))
         runs = min(runs, FULL_DEVICE, max(1, cells * seeds // len(memories)))
-        cells = _even_share(cells, runs)
-        return cells, _even_share(seeds, max(1, runs // cells))
+        cells = even_share(cells, runs)
+        return cells, even_share(seeds, max(1, runs // cells))
     if plan.engine == "lanes":
-        lanes = _dealing(job, cells, seeds)
-        runs = min(KEPT_NUMBERS // (4 * size + SLOTS // 8 * row_size(job)), 4096)
-        most = max(1, min(lanes.strips(seeds) // 4, runs // (lanes.groups * lanes.cells * lanes.seeds)))
-        strips = _even_share(lanes.strips(seeds), most)
-        return min(cells, lanes.groups * lanes.cells), min(seeds, strips * lanes.seeds)
+        return tile_for(job, cells, seeds)
     width = min(max(min(power_of_two(seeds / 2), WIDE), power_of_two(seeds / 8)), 4 * WIDE)
     runs = min(1024, power_of_two(CACHED_NUMBERS / (size + 6 * m + job.model.data_size // 8)))
-    cells = _even_share(cells, max(1, runs // min(width, WIDE)))
+    cells = even_share(cells, max(1, runs // min(width, WIDE)))
     return cells, min(width, max(WIDE, power_of_two(runs / cells)))
 
 
 def lanes_of(plan: Plan, tile: Tile) -> Lanes:
     """It follows from the whole study, so that a run's rounding does not depend on its tile."""
-    lanes = _dealing(plan.jobs[tile.job], plan.cells[tile.job], plan.seeds)
+    lanes = lanes_for(plan.jobs[tile.job], plan.cells[tile.job], plan.seeds)
     return lanes._replace(groups=-(-tile.cells // lanes.cells))
-
-
-def _has_long_rows(shapes: list[tuple]) -> bool:
-    return next((size for size in max(shapes, key=math.prod)[::-1] if size > 1), 1) >= VECTOR
-
-
-def _dealing(job: Job, cells: int, seeds: int) -> Lanes:
-    """A vector is better spent on one run's own arrays if runs are few, or those are very long."""
-    model, runs = job.model, cells * seeds
-    own = decision_size(job) + model.data_size + model.constraints
-    shared = jax.tree.leaves((model.loss, model.constraint, model.params))
-    products = max([0, *(leaf[0].size for leaf in shared)]) > VECTOR * own  # runs share its loads
-    arrays = [leaf.shape[1:] for leaf in jax.tree.leaves(model.start)]
-    arrays += [leaf.shape for leaf in model.data[0]]
-    if _has_long_rows(arrays) and products and runs <= VECTOR:
-        return Lanes(1, 1, min(4, power_of_two(seeds / 2)), across=False)
-    long = _has_long_rows(arrays) and not products and own >= 8 * min(runs, VECTOR) ** 2
-    widest = 2 * VECTOR if products or own <= 2 * VECTOR else VECTOR
-    width = 1 if long else min(widest, power_of_two(runs / 2))
-    import os
-    width = int(os.environ.get("W", width))
-    along_seeds = min(width, power_of_two(seeds))
-    along_cells = min(width // along_seeds, power_of_two(cells))
-    groups = max(1, min(8, CACHED_NUMBERS * 4 // (width * own)))
-    return Lanes(_even_share(-(-cells // along_cells), groups), along_cells, along_seeds)
 
 
 def cover(plan: Plan, resumed: list[Tile]) -> list[Tile]:

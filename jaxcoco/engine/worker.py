@@ -7,13 +7,12 @@ returns the runs, the rounds done, whether to change kernels, and a row for each
 The quick kernel trusts autodiff, and stops after a block in which some number is not finite. The
 careful one, compiled only then, plays that block again: it repairs subgradients, marks failures,
 and stops after a block that needed no repair. A start on a kink is common, so if round 1 is the
-trouble, it alone is played by a careful kernel of its own.
+trouble, it alone is played carefully: under `scan` by a small kernel of its own.
 """
 
 import dataclasses
 import functools
 import itertools
-import operator
 import time
 from collections.abc import Callable
 from typing import Any
@@ -43,10 +42,10 @@ NEVER = np.iinfo(np.int32).max
 
 
 def flat_kernel(plan: Plan, tile: Tile, device: Any) -> tuple[Callable, Callable, tuple]:
-    """The tile's first runs and its kernel, on plain arrays, and the shapes that this takes."""
+    """The tile's first runs and its `scan` kernel, on plain arrays, and the shapes they take."""
     arrays, structure = jax.tree.flatten(plan.jobs[tile.job])
     leaves = trees.shapes_of([tile.cells_of(array) for array in arrays])
-    options = {"block": block_length(plan, tile), "careful": tile.careful}
+    options: dict = {"block": block_length(plan, tile), "careful": tile.careful}
     blocks = functools.partial(scan.scan_blocks, **options, gpu=bool(plan.memories))
     kernel: Callable = scan.play_opening if tile.opening else blocks
     cells = tile.cells  # `begin` is kept, and must not keep the tile's arrays
@@ -115,7 +114,10 @@ def rows_to_host(rows: Arrays, count: int, accelerator: bool) -> list[Arrays]:
 
 
 class Worker:
-    """Holds a plan in one process, with a copy of its arrays on each device in use."""
+    """Holds a plan in one process, with a copy of its arrays on each device in use.
+
+    If it is given the jobs' `outcomes`, its kernels may write what they record straight into them.
+    """
 
     def __init__(self, plan: Plan, outcomes: list[Arrays] | None = None) -> None:
         self.plan, self.outcomes, self.kept, self.turns = plan, outcomes, Memo(), itertools.count()
@@ -149,6 +151,10 @@ class Worker:
 
         return self.kept.get((*tile[:3], tile.seeds, tile.careful, tile.opening, device), prepare)
 
+    def _site(self, tile: Tile) -> Site:
+        plan, outcome = self.plan, self.outcomes[tile.job] if self.outcomes else None
+        return Site(outcome, (plan.cells[tile.job], plan.seeds), plan.record, tile.span)
+
     def advance(self, tile: Tile, seconds: float) -> tuple[Tile, list[Arrays]]:
         """The tile a moment later, still on its device, and the rows that it recorded."""
         with precision.using(self.plan.dtype, self.plan.settings), jax.disable_jit(False):
@@ -159,9 +165,7 @@ class Worker:
 
     def _advance(self, tile: Tile, seconds: float, device: Any) -> tuple[Tile, list[Arrays]]:
         seeds = np.arange(tile.first_seed, tile.first_seed + tile.seeds, dtype=np.int32)
-        kept, spent, plan = list[Arrays](), 0.0, self.plan
-        outcome, runs = self.outcomes and self.outcomes[tile.job], (plan.cells[tile.job], plan.seeds)
-        site = [Site(outcome, runs, plan.record, tile.span)] * (plan.engine == "lanes")
+        kept, spent = list[Arrays](), 0.0
 
         while (done := tile.done) < self.plan.rounds and (spent <= seconds or tile.opening):
             kernel, leaves = self._prepared(tile, device)
@@ -172,7 +176,9 @@ class Worker:
             until = min(self.plan.rounds, min(reach, int(window[-1]) - 1) // block * block)
             until = 1 if tile.opening else until
             before = tile.run or kernel.begin(leaves, seeds)
-            call = functools.partial(kernel.call, *site, leaves, seeds, before, np.int32(done))
+            call = functools.partial(kernel.call, leaves, seeds, before, np.int32(done))
+            if self.plan.engine == "lanes":
+                call = functools.partial(call, site=self._site(tile))
 
             clock = time.perf_counter()
             run, reached, change, rows, *_ = call(np.int32(until), window)

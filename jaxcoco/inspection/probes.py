@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoco import draws, paths, streams
-from jaxcoco._common import trees
+from jaxcoco._common import jaxprs, trees
 from jaxcoco._common.memory import quick_jit
 from jaxcoco._common.trees import Tree
 from jaxcoco.inspection.tracing import bare
@@ -26,6 +26,7 @@ TOUR = np.array([
     [0, 0, 1], [1, 0, 1], [1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, 1, 1], [0, -1, 1], [0, -1, 1],
     [0, 0, 0.5], [0, 0, 0.1], [0, 0, 1],
 ])  # fmt: skip
+LAPACK = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 ROLES = ("loss", "constraint")
 # Under each constant's name, the largest size that was met, and under "diameter" the longest move.
 # Under each role, the least curvature, which is at least 0 for a convex function; and under
@@ -67,6 +68,12 @@ def examine(model: Model) -> Findings:
         found |= {role: inside[role] for role in cleared}
         found |= {f"{role} at an edge": not found[f"{role} at the start"] for role in cleared}
     return found
+
+
+def _may_hang_in_batches(model: Model) -> bool:
+    """In jaxlib 0.10, a large batch for LAPACK waits for threads that another may be holding."""
+    eqns = jaxprs.equations([eqn for each in model.functions for eqn in each.code.body.eqns])
+    return jax.__version_info__ < (0, 11) and any(eqn.primitive.name in LAPACK for eqn in eqns)
 
 
 @quick_jit
@@ -131,7 +138,10 @@ def _probe(model: Model, root: Any, ts: jax.Array, inward: Any, *, horizon: int 
         return (finite(slopes[:, 0] + slopes[:, 1]) > room).any()
 
     reacts = any(isinstance(part, streams.Adaptive) for part in streams.parts(problem.stream))
-    sizes, lines, squared_moves = jax.vmap(tour)(ts, states)
+    if _may_hang_in_batches(model):
+        sizes, lines, squared_moves = jax.lax.map(lambda pair: tour(*pair), (ts, states))
+    else:
+        sizes, lines, squared_moves = jax.vmap(tour)(ts, states)
     df, dg, g = (finite(jnp.abs(values[:, 2:])).max() for values in sizes)
     largest = dict(zip(CONSTANTS, (trees.safe_sqrt(df), trees.safe_sqrt(dg), g), strict=True))
     found = largest | {"diameter": trees.safe_sqrt(finite(squared_moves).max())}

@@ -100,8 +100,8 @@ def _sketch(captured: Captured) -> str:
     return digest(captured.code, captured.numbers, samples)
 
 
-def _states(generators: list) -> bytes:
-    return pickle.dumps([np.random.get_state(), random.getstate(), generators])
+def _states(generators: list) -> tuple:
+    return pickle.dumps([np.random.get_state(), generators]), random.getstate()
 
 
 def _is_plain(value: Any) -> bool:

@@ -66,11 +66,11 @@ RESERVED = {*MEANINGS, *DIMENSIONS} - {*READINGS, "path_length"}
 
 def coordinate_names(x: Tree) -> list[str]:
     """`x[0]`, `x[1]`, ... for an array, and `weights[0]`, ..., `level` for a pytree."""
-    return [
-        f"{name or 'x'}[{','.join(index)}]" if index else name or "x"
-        for name, leaf in trees.by_path(x).items()
-        for index in itertools.product(*(map(str, range(size)) for size in np.shape(leaf)))
-    ]
+    found = []
+    for name, leaf in trees.by_path(x).items():
+        places = map(",".join, itertools.product(*(map(str, range(n)) for n in np.shape(leaf))))
+        found += [f"{name or 'x'}[{place}]" if place else name or "x" for place in places]
+    return found
 
 
 def flat_decisions(arrays: Arrays, prefix: str, x: Tree, leading: int = 0) -> np.ndarray:

@@ -8,17 +8,10 @@ from typing import Any
 import jax
 
 from jaxcoco.engine.lanes import reductions, views
-from jaxcoco.engine.lanes.assembly import BOOL, I64, Routine, choose
+from jaxcoco.engine.lanes.assembly import BOOL, I64, Routine, Value, choose
 from jaxcoco.engine.lanes.fusion import Fused
 from jaxcoco.engine.lanes.storage import Index
-from jaxcoco.engine.lanes.tensors import (
-    Access,
-    Pass,
-    Reader,
-    Tensor,
-    procedure,
-    stand_in,
-)
+from jaxcoco.engine.lanes.tensors import Access, Pass, Reader, Tensor, procedure, stand_in
 
 leaves = jax.tree.leaves  # a key is a tuple of tensors
 
@@ -44,12 +37,12 @@ def _with_carry(starts: Sequence, step: Callable[[list], tuple]) -> tuple:
         if all(a.varying >= b.varying for a, b in zip(leaves(carry), leaves(after), strict=True)):
             return carry, after, *others
         wider = [a.varying or b.varying for a, b in zip(leaves(carry), leaves(after), strict=True)]
-        carry = jax.tree.structure(carry).unflatten(map(_like, leaves(carry), wider))
+        carry = jax.tree.unflatten(jax.tree.structure(carry), map(_like, leaves(carry), wider))
 
 
 def _results(operands: Sequence, filled: list, fill: Callable) -> list:
     found = procedure(leaves(operands), leaves(filled), fill)
-    return jax.tree.structure(filled).unflatten(found)
+    return jax.tree.unflatten(jax.tree.structure(filled), found)
 
 
 def while_loop(build: Callable, *operands: Any, **params: Any) -> list:
@@ -58,9 +51,10 @@ def while_loop(build: Callable, *operands: Any, **params: Any) -> list:
 
     def step(carry: list) -> tuple:
         (going,) = build(params["cond_jaxpr"], inside[:tested] + carry)
-        after, flags = build(params["body_jaxpr"], inside[tested:fixed] + carry), _like(going, going.varying)  # fmt: skip  # noqa: E501
+        after = build(params["body_jaxpr"], inside[tested:fixed] + carry)
         # A loop under the user's own `vmap` has a flag for each index of its arrays' first axes.
-        return _where(flags, after, carry) if going.varying or going.size > 1 else after, going, flags
+        flags, disputed = _like(going, going.varying), going.varying or going.size > 1
+        return _where(flags, after, carry) if disputed else after, going, flags
 
     carry, after, going, flags = _with_carry(inside[fixed:], step)
     some = Tensor((), BOOL, varying=going.varying, depth=1)
@@ -70,9 +64,14 @@ def while_loop(build: Callable, *operands: Any, **params: Any) -> list:
         at_all = reductions.reduced("or", going, range(len(going.shape)))
         test = _assignment(routine, [flags, some], [going, at_all])
         body = _assignment(routine, carry, after)
+
+        def goes_on() -> Value:
+            test.finish()
+            return some.load(routine, ())
+
         test.write(0)
         body.write(0)
-        with routine.as_long_as(lambda: test.finish() or some.load(routine, ())):  # type: ignore[func-returns-value]
+        with routine.as_long_as(goes_on):
             body.finish()
 
     return _results(operands, carry, fill)
@@ -118,7 +117,10 @@ def scan_loop(build: Callable, *operands: Any, **params: Any) -> list:
 def branch(build: Callable, which: Tensor, *operands: Any, branches: Sequence, **_: Any) -> list:
     """A side that no lane takes costs nothing."""
     inside = jax.tree.map(stand_in, list(operands))
-    sides, taken = [build(each, inside) for each in branches], Tensor((), BOOL, varying=which.varying)
+    sides, taken = (
+        [build(each, inside) for each in branches],
+        Tensor((), BOOL, varying=which.varying),
+    )
 
     def merged(*each: Tensor) -> Tensor:
         return _like(each[0], which.varying or any(x.varying for x in each))
@@ -135,5 +137,3 @@ def branch(build: Callable, which: Tensor, *operands: Any, branches: Sequence, *
                 _assignment(routine, results, values).finish()
 
     return _results([which, *operands], results, fill)
-
-

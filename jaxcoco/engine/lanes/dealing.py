@@ -1,16 +1,25 @@
 """How a tile's runs are dealt out to vector lanes."""
 
+import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcoco._common import trees
+from jaxcoco._common.sizes import even_share, power_of_two
+from jaxcoco.round import Job
 
 VECTOR = 16  # entries that are taken at a time, whatever the processor
+STRIP_NUMBERS, TILE_NUMBERS = 2**16, 2**20  # that a strip or a tile works on, to stay in cache
 
 
 class Lanes(NamedTuple):
-    """A vector holds `cells` × `seeds` runs. A tile is strips of seeds, each of `groups` vectors."""
+    """A tile is strips of seeds. Each has `groups` of `cells` × `seeds` runs, which share a draw.
+
+    Those runs are the lanes of one vector, if it goes `across` them. If not, or if there is just
+    one, vectors go along their own arrays.
+    """
 
     groups: int
     cells: int
@@ -18,13 +27,14 @@ class Lanes(NamedTuple):
     across: bool = True
 
     @property
-    def count(self) -> int:
+    def width(self) -> int:
+        """The lanes of a value that differs between runs."""
         return self.cells * self.seeds if self.across else 1
 
     @property
     def batch(self) -> tuple[int, ...]:
         """The axis that leads each of a run's arrays, if several seeds go along their own."""
-        return (self.seeds,) * (self.seeds > self.count)
+        return (self.seeds,) * (self.seeds > self.width)
 
     def strips(self, seeds: int) -> int:
         return -(-seeds // self.seeds)
@@ -34,11 +44,44 @@ class Lanes(NamedTuple):
         return self.groups * self.cells, self.strips(seeds) * self.seeds
 
     def room(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        """An array that ends with the axes (cell, seed), in the order that a kernel goes through."""
-        if self.count > 1:
+        """An array with the axes (slot, ..., cell, seed), in the order that suits a kernel."""
+        if self.width > 1:
             return trees.aligned_empty(shape, dtype)
         runs_first = trees.aligned_empty((shape[0], *shape[-2:], *shape[1:-2]), dtype)
         return runs_first.transpose(0, *range(3, len(shape)), 1, 2)
+
+
+def _own_numbers(job: Job) -> int:
+    return job.model.decision_size + job.model.data_size + job.model.constraints
+
+
+def lanes_for(job: Job, cells: int, seeds: int) -> Lanes:
+    """A vector is better spent on one run's own arrays if runs are few, or those are very long."""
+    model, runs, own = job.model, cells * seeds, _own_numbers(job)
+    shapes = [leaf.shape for leaf in (*jax.tree.leaves(model.start), *model.data[0])]
+    rows = next((size for size in max(shapes, key=math.prod)[::-1] if size > 1), 1)
+    captured = jax.tree.leaves((model.loss, model.constraint, model.params))
+    matrix = any(leaf[0].size > VECTOR * own for leaf in captured)  # runs share each load of it
+    if rows >= VECTOR and matrix and runs <= VECTOR:
+        return Lanes(1, 1, min(4, power_of_two(seeds / 2)), across=False)
+    long = rows >= VECTOR and not matrix and own >= 8 * min(runs, VECTOR) ** 2
+    widest = 2 * VECTOR if matrix or own <= 2 * VECTOR else VECTOR
+    width = 1 if long else min(widest, power_of_two(runs / 2))  # half, to keep two cores busy
+    along_seeds = min(width, power_of_two(seeds))
+    along_cells = min(width // along_seeds, power_of_two(cells))
+    groups = even_share(-(-cells // along_cells), min(8, STRIP_NUMBERS // (width * own)))
+    return Lanes(groups, along_cells, along_seeds)
+
+
+def tile_for(job: Job, cells: int, seeds: int) -> tuple[int, int]:
+    """Its cells and seeds. More tiles serve more cores, and each costs about a millisecond."""
+    lanes = lanes_for(job, cells, seeds)
+    strips, runs = lanes.strips(seeds), lanes.groups * lanes.cells * lanes.seeds
+    tiles = max(4, math.isqrt(seeds) // 4)
+    most = min(-(-strips // tiles), TILE_NUMBERS // (4 * runs * _own_numbers(job)))
+    return min(cells, lanes.groups * lanes.cells), min(
+        seeds, even_share(strips, most) * lanes.seeds
+    )
 
 
 def fill_with_edges(room: np.ndarray, array: np.ndarray) -> np.ndarray:

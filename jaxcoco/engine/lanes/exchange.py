@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcoco._common.sizes import power_of_two
 from jaxcoco.engine.lanes.assembly import CACHE_LINE, I64, Routine, Value
 from jaxcoco.engine.lanes.dealing import Lanes
 from jaxcoco.engine.lanes.storage import Index, Storage
@@ -38,7 +39,12 @@ class Exchange:
         self.shared_so_far = self.state_bytes = 0
 
     def tensor(self, like: Any) -> Tensor:
-        return Tensor((*self.lanes.batch, *like.shape), like.dtype, varying=self.lanes.count > 1, depth=self.depth)
+        return Tensor(
+            (*self.lanes.batch, *like.shape),
+            like.dtype,
+            varying=self.lanes.width > 1,
+            depth=self.depth,
+        )
 
     def state(self, like: Sequence) -> list[Tensor]:
         """Side by side in `%state`. None that fills a cache line starts inside one."""
@@ -50,8 +56,8 @@ class Exchange:
 
         tensors, end = list(map(self.tensor, like)), 0
         for each in tensors:
-            size = each.size * each.dtype.itemsize * self.lanes.count
-            end += -end % min(CACHE_LINE, 1 << max(3, (size - 1).bit_length()))
+            size = each.size * each.dtype.itemsize * self.lanes.width
+            end += -end % min(CACHE_LINE, max(8, power_of_two(size)))
             each.storage.address, end = functools.partial(address, end), end + size
         self.state_bytes = end + -end % CACHE_LINE
         return tensors
@@ -73,11 +79,13 @@ class Exchange:
     def _address(self, read: Callable[[int], Value], slotted: bool, routine: Routine) -> str:
         cell, seed = self.group.get() * self.lanes.cells, self.strip.get() * self.lanes.seeds
         start = read(0) + cell * read(2) + seed * read(3)
-        return routine.pure(f"inttoptr {start + self.slot.get() * read(1) if slotted else start} to ptr")
+        return routine.pure(
+            f"inttoptr {start + self.slot.get() * read(1) if slotted else start} to ptr"
+        )
 
     def _spacing(self, read: Callable[[int], Value], itemsize: int, offset: Index) -> Index:
         first = Index(offset.value(self.routine) * (read(4) / itemsize))
         if self.lanes.cells == 1:
             return first + Index(0, 1, self.lanes.seeds)
-        lane, seeds = self.routine.numbers(range(self.lanes.count)), self.lanes.seeds
+        lane, seeds = self.routine.numbers(range(self.lanes.width)), self.lanes.seeds
         return first + (lane / seeds * (read(2) / itemsize) + lane % seeds)

@@ -18,7 +18,9 @@ LARGEST_KERNEL = 128  # places, each of which is written out
 
 def expansion_of(eqn: Any) -> Callable:
     name, params, shapes = eqn.primitive.name, eqn.params, [a.aval.shape for a in eqn.invars]
-    small = bool(shapes) and 0 < min(shapes[0], default=0) and max(shapes[0][-2:]) <= LARGEST_FACTORED
+    small = (
+        bool(shapes) and min(shapes[0], default=0) > 0 and max(shapes[0][-2:]) <= LARGEST_FACTORED
+    )
     match name:
         case "call_hi_primitive":
             return functools.partial(eqn.primitive.to_lojax, **params)
@@ -85,7 +87,7 @@ def _cholesky(a: jax.Array) -> jax.Array:
 
 
 def _lu(a: jax.Array) -> tuple:
-    """Gaussian elimination with partial pivoting: both factors, the swaps, and their permutation."""
+    """Gaussian elimination with partial pivoting: the factors, the swaps, their permutation."""
     rows = jnp.arange(len(a), dtype="int32")
 
     def eliminate(state: tuple, k: jax.Array) -> tuple:
@@ -101,6 +103,7 @@ def _lu(a: jax.Array) -> tuple:
         after = jnp.where(rows == k, ratios, a - ratios * a[k])
         return (jnp.where(below & (rows >= k), after, a), swapped(order).astype("int32")), pivot
 
+    pivots: jax.Array
     (a, order), pivots = lax.scan(eliminate, (a, rows[:, None]), rows)
     return a, pivots, order[:, 0]
 
@@ -114,5 +117,6 @@ def _triangular_solve(a: jax.Array, b: jax.Array, **params: bool) -> jax.Array:
         later = (rows > k if lower else rows < k)[:, None]
         return jnp.where(later, b - a[:, k, None] * x, b), x
 
+    x: jax.Array
     _, x = lax.scan(substitute, b if params["left_side"] else b.T, rows, reverse=not lower)
     return x if params["left_side"] else x.T

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxcoco._common.sizes import power_of_two
 from jaxcoco.engine.lanes import views
 from jaxcoco.engine.lanes.arithmetic import greater, lesser
 from jaxcoco.engine.lanes.assembly import I64, Routine, Value, choose, vector_of
 from jaxcoco.engine.lanes.dealing import VECTOR
 from jaxcoco.engine.lanes.fusion import Fused
 from jaxcoco.engine.lanes.nests import grid, strides
-from jaxcoco.engine.lanes.storage import Index, Point, padded_range
+from jaxcoco.engine.lanes.storage import Index, Point
 from jaxcoco.engine.lanes.tensors import Access, Reader, Tensor, procedure, stand_in
 
 # A point of the slices gives the matching point of the whole array, and the conditions on which
@@ -78,7 +79,9 @@ def gathered(
     return found
 
 
-def _turn_rows(whole: Tensor, result: Tensor, locate: Locator, blank: Any, routine: Routine) -> None:
+def _turn_rows(
+    whole: Tensor, result: Tensor, locate: Locator, blank: Any, routine: Routine
+) -> None:
     """Load each lane's own row of a table, and transpose them, which beats picking each entry."""
     *outer, length = result.shape
 
@@ -91,7 +94,7 @@ def _turn_rows(whole: Tensor, result: Tensor, locate: Locator, blank: Any, routi
         for (part,) in strides(routine, length, min(VECTOR, routine.lanes)):
             read = Reader(routine)
             rows = [read(whole, (*start[:-1], start[-1] + part)) for start in starts]
-            columns = _columns([row.spread(len(padded_range(part.width))) for row in rows])
+            columns = _columns([row.spread(power_of_two(part.width)) for row in rows])
             for column, value in enumerate(columns[: part.width]):
                 value = choose(_every(inside), value, blank) if blank is not None else value
                 result.store((*place.values(), Index(part.start) + column), value)
@@ -121,7 +124,8 @@ def scattered(
     clips: bool = True,
 ) -> Tensor:  # fmt: skip
     """`whole`, with each entry of `new` joined in. A slice outside is moved in, or else dropped."""
-    inputs = [whole, new, *indices]
+    # Each entry reads all of the indices, which these views tell the schedule.
+    inputs = [whole, new, *(views.broadcast(a, (*a.shape, whole.size)) for a in indices)]
 
     def entry(read: Reader, point: Point) -> Value:
         place, inside = locate(read, only := new.point(()))
@@ -131,8 +135,7 @@ def scattered(
         return choose(_every(here), join(old, read(new, only)), old)
 
     if new.size == 1 and whole.shape:  # as in the gradient of x[i]
-        single = [views.broadcast(a, (*a.shape, *whole.extent)) for a in inputs[1:] if a.size > 1]
-        return Tensor(whole.shape, whole.dtype, inputs + single, entry, cost=2)
+        return Tensor(whole.shape, whole.dtype, inputs, entry, cost=2)
     result = Tensor(whole.shape, whole.dtype, varying=any(each.varying for each in inputs))
 
     def fill(routine: Routine) -> None:
@@ -140,7 +143,9 @@ def scattered(
         for (each,) in grid(routine, dict(enumerate(new.shape))):
             place, inside = locate(read := Reader(routine), point := tuple(each.values()))
             value = join(old := result.load(routine, place), read(new, point))
-            result.store(place, choose(_every(inside), value, old) if inside and not clips else value)
+            result.store(
+                place, choose(_every(inside), value, old) if inside and not clips else value
+            )
 
     return procedure(inputs, [result], fill)[0]
 

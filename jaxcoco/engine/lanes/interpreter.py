@@ -60,7 +60,9 @@ class Graph:
 
     def _constant(self, value: Any) -> Any:
         if trees.is_key(value):
-            return tuple(map(self._constant, np.moveaxis(jax.random.key_data(value), -1, 0)))
+            return tuple(
+                map(self._constant, np.moveaxis(np.asarray(jax.random.key_data(value)), -1, 0))
+            )
         array = np.asarray(value)
         if array.size > 1:
             return self.operand(array, lambda _: array)
@@ -117,7 +119,9 @@ class Graph:
         if name in CONTROL:
             return CONTROL[name](self.build, *operands, **params)
         if name == "platform_index":
-            place = next(i for i, each in enumerate(params["platforms"]) if not each or "cpu" in each)
+            place = next(
+                i for i, each in enumerate(params["platforms"]) if not each or "cpu" in each
+            )
             return [full((), place, after[0].dtype)]
         keyed = [each for each in operands if isinstance(each, tuple)]
         if name not in KNOWN:
@@ -128,7 +132,9 @@ class Graph:
             return _as_list(KNOWN[name](after[0], *operands, **params))
         if len(keyed) < len(operands) and len(after) > 1:
             raise Unsupported(f"{name} of keys and numbers")
-        words = [[a[i] if isinstance(a, tuple) else a for a in operands] for i in range(len(keyed[0]))]
+        words = [
+            [a[i] if isinstance(a, tuple) else a for a in operands] for i in range(len(keyed[0]))
+        ]
         found = [_as_list(KNOWN[name](after[0], *each, **params)) for each in words]
         return list(zip(*found, strict=True))
 
@@ -140,5 +146,3 @@ def _as_list(results: Any) -> list:
 def _memoised(recipe: Recipe) -> Recipe:
     """The job is a dict, so that what several recipes need is worked out once for it."""
     return lambda job: job[recipe] if recipe in job else job.setdefault(recipe, recipe(job))
-
-

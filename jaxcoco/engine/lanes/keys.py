@@ -40,7 +40,12 @@ def philox_of_values(k0: Value, k1: Value, *counter: Value) -> list[Value]:
     """As `draws.philox`."""
     (c0, c1, c2, c3), (m0, m1), (w0, w1) = counter, draws.MULTIPLIERS, draws.KEY_STEPS
     for _ in range(draws.ROUNDS):
-        c0, c1, c2, c3 = high_word(c2, m1) ^ (c1 ^ k0), c2 * m1, high_word(c0, m0) ^ (c3 ^ k1), c0 * m0
+        c0, c1, c2, c3 = (
+            high_word(c2, m1) ^ (c1 ^ k0),
+            c2 * m1,
+            high_word(c0, m0) ^ (c3 ^ k1),
+            c0 * m0,
+        )
         k0, k1 = k0 + w0, k1 + w1
     return [c0, c1, c2, c3]
 

@@ -27,7 +27,17 @@ from jaxcoco.engine.lanes.fusion import Fused
 from jaxcoco.engine.lanes.interpreter import Graph, traced_graph
 from jaxcoco.engine.lanes.storage import Index, Storage
 from jaxcoco.engine.lanes.tensors import Tensor
-from jaxcoco.round import FOLD, Job, Run, drawn, first_run, fold, just_failed, play_in_engine, row_of
+from jaxcoco.round import (
+    FOLD,
+    Job,
+    Run,
+    drawn,
+    first_run,
+    fold,
+    just_failed,
+    play_in_engine,
+    row_of,
+)
 
 POINTERS = "operands", "seeds", "record", "shared", "state", "scratch", "outcome"
 COUNTS = "strips", "begun", "done", "until"
@@ -78,15 +88,21 @@ class Listing:
 
     def __init__(self, traced: Traced, swept: list[bool], lanes: Lanes) -> None:
         self.traced, self.lanes, self.graph = traced, lanes, Graph()
-        self.routine = routine = Routine(lanes.count, machine.register_bytes())
+        self.routine = routine = Routine(lanes.width, machine.register_bytes())
         self.deepest = Depth.CELL if lanes.groups > 1 else Depth.ROUND
         self.exchange = exchange = Exchange(routine, lanes, self.deepest)
-        self.strips, self.begun, self.done, self.until = (Value(routine, f"%{a}", I64) for a in COUNTS)
+        self.strips, self.begun, self.done, self.until = (
+            Value(routine, f"%{a}", I64) for a in COUNTS
+        )
         self.t, self.flag = Tensor((), I32, depth=Depth.ROUND), exchange.tensor(np.True_)
-        self._each_seed = Index(0, 1, math.prod(lanes.batch))
-        self.seed = Tensor(lanes.batch, I32, varying=lanes.across and lanes.seeds > 1, depth=Depth.STRIP)
+        self.whole_batch = Index(0, 1, math.prod(lanes.batch))
+        self.seed = Tensor(
+            lanes.batch, I32, varying=lanes.across and lanes.seeds > 1, depth=Depth.STRIP
+        )
         job = list(map(self._leaf, itertools.count(), traced.first.in_avals, swept))
-        state, outside = (kind([*traced.state.values()]) for kind in (exchange.state, exchange.shared))
+        state, outside = (
+            kind([*traced.state.values()]) for kind in (exchange.state, exchange.shared)
+        )
         rows = exchange.shared([*traced.recorded.values()], slotted=True)
 
         def assigning(targets: list, closed: Any, *arguments: Tensor) -> Fused:
@@ -106,7 +122,7 @@ class Listing:
         lanes = self.lanes
         if not swept:
             return self.graph.operand(like, lambda job: job[place][0])
-        width = lanes.count if lanes.cells > 1 else 1
+        width = lanes.width if lanes.cells > 1 else 1
 
         def dealt(job: dict) -> np.ndarray:
             cells = np.arange(lanes.groups)[:, None] * lanes.cells + np.arange(width) // lanes.seeds
@@ -121,12 +137,12 @@ class Listing:
 
     @contextlib.contextmanager
     def _each_strip(self) -> Iterator[None]:
-        seeds = Storage(2, I32, False, lambda _: "%seeds")
-        runs = self.lanes.cells * self.lanes.seeds
+        seeds, lanes = Storage(2, I32, False, lambda _: "%seeds"), self.lanes
         with self.routine.counting(0, self.strips) as strip:
             self.exchange.strip.set(strip)
-            vector = Index(0, 1, self.lanes.seeds if self.lanes.seeds == 1 else runs)
-            self.seed.storage.store(self._each_seed, seeds.load(self.routine, vector + strip * runs))
+            runs = lanes.cells * lanes.seeds
+            own = Index(strip * runs, 1, runs if lanes.seeds > 1 else 1)
+            self.seed.storage.store(self.whole_batch, seeds.load(self.routine, own))
             yield
 
     @contextlib.contextmanager
@@ -166,7 +182,7 @@ class Listing:
         done = routine.variable(I64, start=start)
 
         def note_flag() -> None:
-            flagged.set(flagged.get() | self.flag.storage.load(routine, self._each_seed).any())
+            flagged.set(flagged.get() | self.flag.storage.load(routine, self.whole_batch).any())
 
         self.play.write(Depth.STRIP)
         with routine.as_long_as(lambda: done.get() < end):

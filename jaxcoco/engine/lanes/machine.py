@@ -59,6 +59,8 @@ def assembled(text: str, parameters: str, level: int = 2) -> Callable:
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
     kinds = [ctypes.c_void_p if "ptr" in a else ctypes.c_int64 for a in parameters.split(",")]
-    call: Any = ctypes.CFUNCTYPE(None, *kinds)(engine.get_function_address("enter" if x86 else "play"))
+    call: Any = ctypes.CFUNCTYPE(None, *kinds)(
+        engine.get_function_address("enter" if x86 else "play")
+    )
     call.owner = engine
     return call

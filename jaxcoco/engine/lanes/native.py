@@ -63,7 +63,7 @@ class NativeKernel:
         return Operands(arrays, np.array([a.ctypes.data for a in arrays], np.uintp))
 
     def __call__(
-        self, site: Site, given: Operands, seeds: np.ndarray, run: Packed | None, *rounds: Any
+        self, given: Operands, seeds: np.ndarray, run: Packed | None, *rounds: Any, site: Site
     ) -> tuple:
         """Without `run`, it starts from the runs before round 1."""
         (done, until, record), lanes = rounds, self.lanes
@@ -90,7 +90,9 @@ class NativeKernel:
             for name, like in self.state.items()
         }
         rows = {
-            name: in_outcome(f"rows/{name}", like, True) if direct else room(like, last - first, played)
+            name: in_outcome(f"rows/{name}", like, True)
+            if direct
+            else room(like, last - first, played)
             for name, like in self.recorded.items()
         }
         for name, leaf in run.unpacked().items() if run else ():

@@ -11,10 +11,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxcoco._common.sizes import even_share, power_of_two
 from jaxcoco.engine.lanes.assembly import I64, Routine, Value, choose
 from jaxcoco.engine.lanes.dealing import VECTOR
 from jaxcoco.engine.lanes.special import fma
-from jaxcoco.engine.lanes.storage import Index, padded_range
+from jaxcoco.engine.lanes.storage import Index
 from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor
 
 UNROLLED = 240  # lines of a loop's body, up to which it is repeated to keep several sums going
@@ -40,8 +41,10 @@ def strides(routine: Routine, size: int, width: int, count: int = 1) -> Iterator
         yield vectors(Index(whole), size - whole)
 
 
-def grid(routine: Routine, sizes: dict[int, int], width: int = 1, *counts: int) -> Iterator[list[Place]]:
-    """Loops over these axes, in `strides`. The width is the last one's, and `counts` end with it."""
+def grid(
+    routine: Routine, sizes: dict[int, int], width: int = 1, *counts: int
+) -> Iterator[list[Place]]:
+    """Loops over these axes, in `strides`. `width` and the last of `counts` are the last one's."""
     if not sizes:
         yield [{}]
         return
@@ -101,28 +104,24 @@ def write_nest(
     return stored
 
 
-def _even_part(count: int, most: int) -> int:
-    return math.ceil(count / math.ceil(count / max(1, most)))
-
-
 def _write_sums(
     routine: Routine, passes: list[Pass], kept: dict, summed: dict, widths: list[int], copies: int
 ) -> set[Tensor]:
     """Several results at a time, or several partial sums of one, so that none waits for itself."""
     stored: set[Tensor] = set()
     *_, inner = summed.values()
-    across = min(widths[1], len(padded_range(min(inner, VECTOR))))
+    across = min(widths[1], power_of_two(inner))
     partial = 1 if kept else max(1, min(4, copies, inner // across // 2))
     lanes = routine.lanes if passes[0].source.varying else VECTOR
     room = routine.registers * 3 // 4 // (len(passes) * lanes * passes[0].source.dtype.itemsize)
     *_, rows, columns = 1, 1, *kept.values()
-    rows = _even_part(rows, min(4, math.isqrt(min(room, 2 * copies))))
-    columns = _even_part(math.ceil(columns / widths[0]), min(room // rows, 2 * copies // rows, 12))
+    rows = even_share(rows, min(4, math.isqrt(min(room, 2 * copies))))
+    columns = even_share(math.ceil(columns / widths[0]), min(room // rows, 2 * copies // rows, 12))
     long = math.prod(summed.values()) > LONG_SUM * across * partial
 
     def start(each: Pass, place: Place) -> list:
         exact = long and each.join is operator.add and each.source.dtype == np.float32
-        own = [len(padded_range(index.width)) for index in place.values()]
+        own = [power_of_two(index.width) for index in place.values()]
         width = routine.lanes if each.source.varying else max(across, *own, 1)
         dtype = float if exact else each.source.dtype
         return [routine.variable(dtype, width, each.neutral) for _ in range(partial)]

@@ -17,7 +17,7 @@ from jaxcoco.engine.lanes import arithmetic, indexing, keys, reductions, views
 from jaxcoco.engine.lanes.tensors import Tensor, Unsupported, full
 
 DEAR_COST = 20
-SCATTERS = {
+SCATTERS: dict[str, Callable] = {
     "scatter": lambda _, new: new, "scatter-add": operator.add, "scatter-sub": operator.sub,
     "scatter-mul": operator.mul, "scatter-max": arithmetic.greater,
     "scatter-min": arithmetic.lesser,
@@ -48,6 +48,18 @@ def _slice(out: Any, x: Tensor, **params: Any) -> Tensor:
     steps = params["strides"] or [1] * len(x.shape)
     ranges = map(range, params["start_indices"], params["limit_indices"], steps)
     return views.sliced(x, dict(enumerate(ranges)))
+
+
+def _broadcast(out: Any, x: Tensor, broadcast_dimensions: tuple, **_: Any) -> Tensor:
+    return views.broadcast(x, out.shape, broadcast_dimensions)
+
+
+def _reversed(out: Any, x: Tensor, dimensions: tuple) -> Tensor:
+    return views.sliced(x, {axis: range(x.shape[axis])[::-1] for axis in dimensions})
+
+
+def _dot(out: Any, left: Tensor, right: Tensor, dimension_numbers: tuple, **_: Any) -> Tensor:
+    return reductions.contracted(left, right, dimension_numbers, out.dtype)
 
 
 def _split(out: Any, x: Tensor, sizes: tuple, axis: int) -> list[Tensor]:
@@ -114,13 +126,13 @@ UNCHANGED = "copy", "device_put", "name", "optimization_barrier", "random_clone"
 # These only move entries, so they apply to each word of a key.
 MOVING: dict[str, Callable] = {
     **dict.fromkeys(UNCHANGED, _same),
-    "broadcast_in_dim": lambda out, x, **p: views.broadcast(x, out.shape, p["broadcast_dimensions"]),
+    "broadcast_in_dim": _broadcast,
     "concatenate": lambda out, *parts, dimension: views.concatenated(parts, dimension),
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": lambda out, *operands: indexing.updated(*operands),
     "gather": _gather_rule,
     "reshape": _reshape,
-    "rev": lambda out, x, dimensions: views.sliced(x, {a: range(x.shape[a])[::-1] for a in dimensions}),  # noqa: E501
+    "rev": _reversed,
     "select_n": lambda out, *operands: views.entrywise(arithmetic.CHEAP["select_n"], operands),
     "slice": _slice,
     "split": _split,
@@ -137,7 +149,7 @@ KNOWN: dict[str, Callable] = {
     **{f"cum{name}": _along(reductions.running, name) for name in ("sum", "prod", "max", "min")},
     **{f"arg{name}": _along(reductions.first_extreme, name) for name in ("max", "min")},
     **MOVING,
-    "dot_general": lambda out, a, b, **p: reductions.contracted(a, b, p["dimension_numbers"], out.dtype),  # noqa: E501
+    "dot_general": _dot,
     "empty": lambda out, **_: full(out.shape, 0, out.dtype),
     "iota": lambda out, dimension, **_: views.iota(out.shape, dimension, out.dtype),
     "iota_2x32_shape": _counts,

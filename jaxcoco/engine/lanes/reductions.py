@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcoco._common.sizes import power_of_two
 from jaxcoco.engine.lanes import views
 from jaxcoco.engine.lanes.arithmetic import converted, greater, in_total_order, lesser
 from jaxcoco.engine.lanes.assembly import BOOL, Routine, Value, choose
@@ -47,7 +48,7 @@ def retyped(x: Tensor, dtype: Any) -> Tensor:
 
 def contracted(left: Tensor, right: Tensor, numbers: Sequence, dtype: np.dtype) -> Tensor:
     """dot_general, as a sum of products along the axes (batch, left, right, summed)."""
-    sizes, labels = {}, []
+    sizes, labels = dict[tuple, int](), []
     for side, (x, summed, batch) in enumerate(zip((left, right), *numbers, strict=True)):
         own = {axis: (1 + side, axis) for axis in range(len(x.shape))}
         own |= {axis: (0, place) for place, axis in enumerate(batch)}
@@ -119,7 +120,7 @@ def in_sorted_order(keys: Sequence[Tensor], arrays: Sequence[Tensor], axis: int)
     shape, size = keys[0].shape, keys[0].shape[axis]
     inputs = [*keys, views.iota(shape, axis, "int32"), *arrays]
     work = [Tensor(shape, a.dtype, varying=any(a.varying for a in inputs)) for a in inputs]
-    top, ranked = 1 << (size - 1).bit_length() >> 1, len(keys) + 1
+    top, ranked = power_of_two(size) // 2, len(keys) + 1
 
     def exchange(routine: Routine, low: tuple, high: tuple) -> None:
         first, second = ([each.load(routine, point) for each in work] for point in (low, high))
@@ -128,23 +129,23 @@ def in_sorted_order(keys: Sequence[Tensor], arrays: Sequence[Tensor], axis: int)
             each.store(low, choose(swap, b, a))
             each.store(high, choose(swap, a, b))
 
+    def merge(routine: Routine, at: Callable, p: Value, q: Value, is_first: Value) -> None:
+        gap, low = choose(is_first, p, q - p), choose(is_first, 0, p)
+        count = routine.variable("int64", start=0)
+
+        def place() -> Value:
+            return count.get() + (count.get() & -p) + low  # the next i whose bit p is as in `low`
+
+        with routine.as_long_as(lambda: place() + gap < size):
+            exchange(routine, at(place()), at(place() + gap))
+            count.set(count.get() + 1)
+
     def fill(routine: Routine) -> None:
         Fused(routine, list(zip(work, map(stand_in, inputs), strict=True))).finish()
         for at in _lines(routine, shape, axis):
-            with (
-                routine.counting(0, top.bit_length()) as stage,
-                routine.counting(0, stage + 1) as step,
-            ):
-                p, q = (routine.number(top) >> a for a in (stage, greater(step - 1, 0)))
-                gap, first = choose(step > 0, q - p, p), choose(step > 0, p, 0)
-                count = routine.variable("int64", start=0)
-
-                def place(count: Any = count, p: Value = p, first: Value = first) -> Value:
-                    return count.get() + (count.get() & -p) + first  # the next i with i & p = first
-
-                with routine.as_long_as(lambda gap=gap: place() + gap < size):  # type: ignore[misc]
-                    exchange(routine, at(place()), at(place() + gap))
-                    count.set(count.get() + 1)
+            with routine.counting(0, top.bit_length()) as i, routine.counting(0, i + 1) as j:
+                p, q = (routine.number(top) >> by for by in (i, greater(j - 1, 0)))
+                merge(routine, at, p, q, j.equals(0))
 
     return procedure(inputs, work[ranked:], fill)
 

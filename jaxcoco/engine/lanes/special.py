@@ -14,7 +14,8 @@ from numpy.polynomial import chebyshev
 
 from jaxcoco.engine.lanes.assembly import Value, alike, builtin, choose, type_name, vector_of
 
-LOG_2_PARTS = {4: (0.693359375, -2.12194440e-4), 8: (6.93147180369123816490e-1, 1.90821492927058770e-10)}  # fmt: skip  # noqa: E501
+# For each size of float, log 2 as a part whose multiples are exact, and the rest.
+LOG_2_PARTS = {4: (0.693359375, -2.12194440e-4), 8: (0.6931471803691238, 1.9082149292705877e-10)}
 # Moshier's Cephes library: (log(1 + f) − f + f² / 2) / f³ in float32.
 CEPHES_LOG = [
     7.0376836292e-2, -1.1514610310e-1, 1.1676998740e-1, -1.2420140846e-1, 1.4249322787e-1,
@@ -218,7 +219,9 @@ def erf_inv(x: Value) -> Value:
         if single:
             found = horner(ERF_INV[1], v - 3)
         else:
-            found = choose(v < 4, *(_as_fitted(_erf_inv_tails, v, *a) for a in [(2.5, 4), (4, 6.1)]))
+            found = choose(
+                v < 4, *(_as_fitted(_erf_inv_tails, v, *a) for a in [(2.5, 4), (4, 6.1)])
+            )
         return choose(rest > 0, found, choose(rest.equals(0), np.inf, rest * np.nan))
 
     centre = horner(ERF_INV[0], w - 2.5) if single else _as_fitted(_erf_inv_centre, w, 0, 6.25)
@@ -236,7 +239,9 @@ def _stirling(x: Value) -> Value:
     """A small x is first raised by 8, with Γ(x + 1) = x Γ(x)."""
     y, rising = choose(x < 8, x + 8, x), functools.reduce(operator.mul, [x + i for i in range(8)])
     series = horner(STIRLING, (1 / y) * (1 / y)) * (1 / y) + (LOG_ROOT_2_PI - 0.5)
-    return fma(y - 0.5, _log_of_positive(y) - 1, series - _log_of_positive(choose(x < 8, rising, 1)))
+    return fma(
+        y - 0.5, _log_of_positive(y) - 1, series - _log_of_positive(choose(x < 8, rising, 1))
+    )
 
 
 def lgamma(x: Value) -> Value:
@@ -245,4 +250,6 @@ def lgamma(x: Value) -> Value:
     usual = _lanczos(x) if older else _stirling(x.astype(float)).astype(x.dtype)
     usual = usual if older else choose(x.equals(1) | x.equals(2), 0, usual)
     poles = (x <= 0) & builtin("floor", x).equals(x) | abs(x).equals(np.inf)
-    return seldom(~(x >= 0.5) & ~poles, lambda: from_libm("lgamma", x), choose(poles, np.inf, usual))
+    return seldom(
+        ~(x >= 0.5) & ~poles, lambda: from_libm("lgamma", x), choose(poles, np.inf, usual)
+    )

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxcoco._common.sizes import power_of_two
 from jaxcoco.engine.lanes.assembly import BOOL, I64, Routine, Value, type_name
 
 
 def padded_range(width: int) -> list[int]:
-    return [min(place, width - 1) for place in range(1 << (width - 1).bit_length())]
+    return [min(place, width - 1) for place in range(power_of_two(width))]
 
 
 @dataclasses.dataclass(eq=False)
@@ -50,7 +51,9 @@ class Index:
         start = start.astype(dtype)
         if self.width == 1:
             return start
-        return start + routine.numbers([place * self.step for place in padded_range(self.width)], dtype)
+        return start + routine.numbers(
+            [place * self.step for place in padded_range(self.width)], dtype
+        )
 
 
 Point = tuple[Index, ...]
@@ -128,7 +131,7 @@ class Storage:
         if variable := self._variable(routine):
             return variable.set(value)
         place, width, scattered = self._places(routine, offset, reading=False)
-        value = value.astype(self.held).spread(len(padded_range(width))).shuffled(range(width))
+        value = value.astype(self.held).spread(power_of_two(width)).shuffled(range(width))
         text = f"store {value}, {place}, align {align}"
         if scattered:
             name, every = f"llvm.masked.scatter.{value.suffix}.v{width}p0", _all(routine, width)

@@ -51,7 +51,7 @@ def entrywise(fn: Callable, operands: Sequence[Tensor], dtype: Any = None, cost:
 
     def entry(read: Reader, point: Point) -> Value:
         if fn in (operator.add, operator.sub) and operands[0] is not operands[1]:
-            return _sum_or_difference(read, point, *operands, fn is operator.sub)  # type: ignore[call-arg]
+            return _sum_or_difference(read, point, operands[0], operands[1], fn is operator.sub)
         return fn(*(read(each, point) for each in operands))
 
     dtype = operands[-1].dtype if dtype is None else np.dtype(dtype)
@@ -183,5 +183,3 @@ def padded(x: Tensor, value: Tensor, config: Sequence[tuple[int, int, int]]) -> 
     if not all(taken.values()):
         return base
     return overlaid(base, sliced(x, taken), lambda _, point: _within(places, point))
-
-
