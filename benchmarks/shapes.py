@@ -133,6 +133,20 @@ def simplex(d):
     )
 
 
+def eigenvalue(d):
+    def loss(x, z):
+        return jnp.linalg.eigvalsh(jnp.diag(x) + jnp.outer(z, z))[-1]
+
+    return problem(loss, lambda x, z: 1 - x.sum(), normal(d), box(d))
+
+
+def worst_tenth(d):
+    def loss(x, z):
+        return jnp.sort(x * z)[-d // 10 :].mean()
+
+    return problem(loss, lambda x, z: 1 - x.sum(), normal(d), box(d))
+
+
 def knapsack(d):
     return coco.catalog.knapsack(d).replace(comparator=False, expected_constraint=None)
 
@@ -169,4 +183,9 @@ FURTHER = {
     "`A @ x`, 500 constraints, d = 1,000": lambda: Shape(constraints(500, 1000), 16, 200),
     "logistic on batches of 8, d = 10": lambda: Shape(batches(8, 10), 512, 1000),
     "`x[index]`, d = 2,000": lambda: Shape(indexed(2000), 64, 1000),
+    "`A @ x`, 500 constraints, d = 10,000": lambda: Shape(constraints(500, 10_000), 8, 100),
+    "`A @ x`, 500 constraints, d = 20": lambda: Shape(constraints(500, 20), 1000, 100),
+    "least squares, d = 1,000, 1 seed": lambda: Shape(least_squares(1000), 1, 1000),
+    "a sorted tail, d = 50": lambda: Shape(worst_tenth(50), 256, 500),
+    "largest eigenvalue, d = 6, on `scan`": lambda: Shape(eigenvalue(6), 64, 1000),
 }

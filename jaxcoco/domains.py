@@ -274,14 +274,10 @@ class Ball(_NormBall):
         if self._hasty:
             in_radii = jax.tree.map(lambda leaf: leaf * (1 / self.radius), offset)
             radii = jnp.sqrt(trees.squared_norm(in_radii))
-            share = jnp.where(radii <= 1, 0, jnp.where(jnp.isinf(radii), jnp.nan, 1 / radii))
-            # Weights of 0 and 1, since a select in place becomes a masked store, which is slow.
-            inside = (radii <= 1).astype(radii.dtype)
-
-            def blend(own: jax.Array, center: jax.Array, offset: jax.Array) -> jax.Array:
-                return inside * own + (1 - inside) * center + share * offset
-
-            return jax.tree.map(blend, x, _spread(self.center, x), offset)
+            share = jnp.where(jnp.isinf(radii), jnp.nan, 1 / radii)
+            return trees.select(
+                radii <= 1, x, trees.add_scaled(_spread(self.center, x), share, offset)
+            )
         # Measured in units of the l1 norm, so that the squares cannot overflow.
         unit = jnp.maximum(trees.total(jax.tree.map(jnp.abs, offset)), self.radius)
         inverse = jax.lax.stop_gradient(1 / unit)

@@ -312,4 +312,4 @@ def test_compiled_code_is_kept_between_commands():
         subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
         for _ in range(2)
     ]
-    assert ["cache hit for 'jit_jaxcoco_kernel'" in log for log in logs] == [False, True]
+    assert ["cache hit for 'jit__probe'" in log for log in logs] == [False, True]

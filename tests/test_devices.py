@@ -133,7 +133,8 @@ import jaxcoco as coco, test_devices
 from jaxcoco.engine import worker
 used, advance = set(), worker.Worker._advance
 worker.Worker._advance = lambda *a: (used.add(a[-1]), advance(*a))[1]
-coco.save(test_devices.study(512, engine="scan").assign_attrs(devices=len(used)), {str(tmp_path / "result.nc")!r})
+result = test_devices.study(512, engine="scan")
+coco.save(result.assign_attrs(devices=len(used)), {str(tmp_path / "result.nc")!r})
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     subprocess.run(

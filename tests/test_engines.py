@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import chex
 import jax
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose
 from support import budget, quietly
 
 import jaxcoco as coco
-from jaxcoco.engine import lanes, plan
+from jaxcoco.engine import lanes, plan, schedule
 from jaxcoco.engine.lanes import dealing
 from jaxcoco.engine.lanes.dealing import Lanes
 from jaxcoco.engine.packing import Packed
@@ -190,10 +191,13 @@ def test_every_way_to_deal_runs_out_gives_the_same_study(dealt, monkeypatch):
     """With swept arrays, spare lanes, kinks in rounds 1 and 40, and a run that fails."""
 
     def loss(x, z, p):
-        kink = jnp.linalg.norm((x + 3 * (z["t"] > 1)) * (z["t"] != 40))
-        return jnp.sum((x - z["u"] * p["scale"]) ** 2) + kink + jnp.log(z["u"][0] - 2e-3)
+        kinks = jnp.linalg.norm(x) + jnp.linalg.norm(x - z[1])
+        return jnp.sum((x - z[0] * p["scale"]) ** 2) + kinks + jnp.log(z[0][0] - 2e-3)
 
-    stream = coco.Sampled(lambda key, t: {"u": jax.random.uniform(key, (20,)), "t": t})
+    stream = coco.Paired(
+        coco.Sampled(lambda key, t: jax.random.uniform(key, (20,))),
+        coco.Adaptive(lambda key, t, x: jnp.where(t == 40, x, 3)),
+    )
     functions = loss, lambda x, z, p: MATRIX[:6, :20] @ x * p["scale"] - 0.1
     problem = coco.Problem(*functions, stream, coco.Ball(np.zeros(20), 1), 9, 9, 9)
     problem = problem.replace(comparator=False, params={"scale": coco.Sweep([0.5, 1, 2])})
@@ -202,12 +206,13 @@ def test_every_way_to_deal_runs_out_gives_the_same_study(dealt, monkeypatch):
     assert 0 < np.count_nonzero(expected["failed_at"]) < expected["failed_at"].size
     for module in plan, dealing:
         monkeypatch.setattr(module, "lanes_for", lambda *_: dealt)
-    for rounds, seeds, folder in (150, 16, None), (70, 7, "work"), (150, 16, "work"):
-        changes = {"rounds": rounds, "seeds": seeds, "checkpoint": folder}
-        result = quietly(problem, coco.ScaleFree(), **options | changes)
-        if rounds == 150:
-            assert result.attrs["engine"] == "lanes"
-            xr.testing.assert_allclose(result, expected, rtol=1e-8, atol=1e-9)
+    # The last tile, with its spare lanes, is the first to finish.
+    monkeypatch.setattr(schedule, "cover", lambda *given: plan.cover(*given)[::-1])
+    quietly(problem, coco.ScaleFree(), rounds=70, **options | {"seeds": 7, "checkpoint": "work"})
+    for changes in {}, {"seeds": 15, "executor": ThreadPoolExecutor(1)}, {"checkpoint": "work"}:
+        result = quietly(problem, coco.ScaleFree(), rounds=150, **options | changes)
+        assert result.attrs["engine"] == "lanes"
+        xr.testing.assert_allclose(result, expected.sel(seed=result["seed"]), rtol=1e-8, atol=1e-9)
 
 
 @pytest.mark.slow

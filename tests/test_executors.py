@@ -24,7 +24,7 @@ DATA = np.random.default_rng(0).random(500_000)  # 2 MB in float32
 
 def study(**options):
     return quietly(
-        budget(stream=coco.Bootstrap(DATA)), coco.ScaleFree(), rounds=4e5, seeds=512, **options
+        budget(stream=coco.Bootstrap(DATA)), coco.ScaleFree(), rounds=2e6, seeds=512, **options
     )
 
 

@@ -64,8 +64,11 @@ def test_float32_follows_float64_in_our_extensions(build, rule):
         quietly(build(), rule, rounds=4e6, seeds=2, record=[1e5, 1e6], dtype=dtype)
         for dtype in ("float32", "float64")
     )
-    for name in ("loss", "hard_violation", "multiplier"):
+    for name in ("loss", "hard_violation"):
         assert_allclose(single[name], double[name], rtol=1e-4, err_msg=name)
+    # Under a linear loss this λ circles its optimum, and any rounding shifts its phase in the end.
+    until = {"round": slice(10**6 if build is budget and rule.delta else None)}
+    assert_allclose(single["multiplier"].sel(until), double["multiplier"].sel(until), rtol=1e-4)
     # These hover about 0, so they are held to a share of their noise, which grows as √t.
     for name in {"regret", "violation", "certificate"} & set(single):
         assert (abs(single[name] - double[name]) < 1e-3 * np.sqrt(single["round"])).all(), name

@@ -19,7 +19,7 @@ from jaxcoco.engine.lanes.tensors import Tensor
 DESCRIPTION = 5  # numbers for each array
 
 
-def described(arrays: Sequence[np.ndarray]) -> np.ndarray:
+def descriptions(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Each one's address, and the bytes to its next slot, cell, seed and entry."""
     rows = [(a.ctypes.data, a.strides[0], *a.strides[-2:], _entry_stride(a)) for a in arrays]
     return np.array(rows, "int64")

@@ -20,7 +20,6 @@ CALLS = {
     "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
 }  # fmt: skip
 CONTROL = {"while": control.while_loop, "scan": control.scan_loop, "cond": control.branch}
-NATIVE = {"bool", "float32", "float64"} | {f"{u}int{8 << n}" for u in ("", "u") for n in range(4)}
 Recipe = Callable[[dict], Any]  # an array, from the leaves of a job by their numbers
 
 
@@ -47,7 +46,7 @@ class Graph:
         def address(routine: Routine) -> str:
             if not place:  # one that is never read need not be made
                 place.append(len(self.operands))
-                self.operands.append(recipe)
+                self.operands.append(lambda job: np.asarray(recipe(job), like.dtype, order="C"))
             entry = routine.pure(f"getelementptr ptr, ptr %operands, i64 {place[0]}")
             start = routine.pure(f"load ptr, ptr {entry}, !invariant.load !0")
             return routine.pure(f"getelementptr i8, ptr {start}, {skip()}") if skip else start
@@ -111,9 +110,6 @@ class Graph:
     def _natively(self, eqn: Any, operands: list, seen: dict) -> list:
         name, params = eqn.primitive.name, eqn.params
         before, after = ([atom.aval for atom in each] for each in (eqn.invars, eqn.outvars))
-        for aval in *before, *after:
-            if not trees.is_key(aval) and str(getattr(aval, "dtype", "")) not in NATIVE:
-                raise Unsupported(f"{name} of {aval}")
         if not any(aval.size or trees.is_key(aval) for aval in after):
             return [full(aval.shape, 0, aval.dtype) for aval in after]
         if name in CONTROL:

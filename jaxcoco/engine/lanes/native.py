@@ -9,11 +9,11 @@ from jaxcoco._common.memory import FUNCTION, recall
 from jaxcoco._common.trees import aligned_empty
 from jaxcoco.engine.lanes import machine
 from jaxcoco.engine.lanes.dealing import Lanes, fill_with_edges
-from jaxcoco.engine.lanes.exchange import described
+from jaxcoco.engine.lanes.exchange import descriptions
 from jaxcoco.engine.lanes.loop import PARAMETERS, Listing, trace_run
 from jaxcoco.engine.lanes.tensors import Unsupported
 from jaxcoco.engine.packing import Packed
-from jaxcoco.engine.plan import Site
+from jaxcoco.engine.plan import Arrays, Site
 from jaxcoco.round import Job
 
 
@@ -22,6 +22,7 @@ def _form(job: Job) -> tuple:
     return job.code, job.keep_decisions, *arrays
 
 
+@jax.disable_jit(False)
 def _listing(job: Job, lanes: Lanes, careful: bool) -> Listing:
     key = "traced run", careful, lanes.batch, *_form(job)
     traced = recall(key, lambda: trace_run(job, careful, lanes.batch), job.code, FUNCTION)
@@ -59,42 +60,44 @@ class NativeKernel:
     def operands(self, leaves: list[np.ndarray]) -> Operands:
         """What the code reads, from the leaves of a tile's job."""
         job = dict(enumerate(leaves))
-        arrays = [np.ascontiguousarray(recipe(job)) for recipe in self.recipes]
+        arrays = [recipe(job) for recipe in self.recipes]
         return Operands(arrays, np.array([a.ctypes.data for a in arrays], np.uintp))
+
+    def _rooms(self, site: Site, done: int, until: int) -> tuple[Arrays, Arrays, bool]:
+        """Where the state and the rows go, and whether the state's place is in the outcome."""
+        (cells, seeds), lanes, outcome = site.span, self.lanes, site.outcome
+        played = lanes.covered(seeds.stop - seeds.start)
+        ends = cells.start + played[0], seeds.start + played[1]
+        whole = ends == (cells.stop, seeds.stop) and all(np.less_equal(ends, site.runs))
+        first, last = np.searchsorted(site.record, [done, until], side="right").tolist()
+
+        def room(name: str, like: Any, due: bool) -> np.ndarray:
+            rows = name.startswith("rows/")
+            # Even a tile that cannot use the outcome lays it out, for those that can.
+            if outcome is not None and name not in outcome:
+                made = lanes.room(
+                    (len(site.record) if rows else 1, *like.shape, *site.runs), like.dtype
+                )
+                outcome.setdefault(name, made if rows else made[0])  # another thread may be first
+            if outcome is None or not (whole and due):
+                return lanes.room((last - first if rows else 1, *like.shape, *played), like.dtype)
+            return (
+                outcome[name][first:last, ..., cells, seeds]
+                if rows
+                else outcome[name][None, ..., cells, seeds]
+            )
+
+        is_last = until == site.record[-1]
+        state = {name: room(f"run/{name}", like, is_last) for name, like in self.state.items()}
+        rows = {name: room(f"rows/{name}", like, True) for name, like in self.recorded.items()}
+        return state, rows, whole and is_last and outcome is not None
 
     def __call__(
         self, given: Operands, seeds: np.ndarray, run: Packed | None, *rounds: Any, site: Site
     ) -> tuple:
         """Without `run`, it starts from the runs before round 1."""
         (done, until, record), lanes = rounds, self.lanes
-        played, tile = lanes.covered(len(seeds)), [part.stop - part.start for part in site.span]
-        fits = all(part.stop <= size for part, size in zip(site.span, site.runs, strict=True))
-        outcome = site.outcome if fits and tuple(tile) == played else None
-        first, last = np.searchsorted(site.record, [done, until], side="right").tolist()
-
-        def room(like: Any, slots: int, runs: tuple) -> np.ndarray:
-            return lanes.room((slots, *like.shape, *runs), like.dtype)
-
-        def in_outcome(name: str, like: Any, rows: bool) -> np.ndarray:
-            assert outcome is not None
-            if name not in outcome:
-                whole = room(like, len(site.record) if rows else 1, site.runs)
-                outcome.setdefault(name, whole if rows else whole[0])  # another thread may be first
-            part = outcome[name][..., *site.span]
-            return part[first:last] if rows else part[None]
-
-        direct = outcome is not None
-        ends = direct and until == site.record[-1]
-        state = {
-            name: in_outcome(f"run/{name}", like, False) if ends else room(like, 1, played)
-            for name, like in self.state.items()
-        }
-        rows = {
-            name: in_outcome(f"rows/{name}", like, True)
-            if direct
-            else room(like, last - first, played)
-            for name, like in self.recorded.items()
-        }
+        state, rows, in_outcome = self._rooms(site, done, until)
         for name, leaf in run.unpacked().items() if run else ():
             fill_with_edges(state[name][0], np.asarray(leaf)[..., 0, :, :])
 
@@ -102,11 +105,12 @@ class NativeKernel:
         dealt = seeds.take(np.arange(strips)[:, None] * lanes.seeds + lane, mode="clip")
         sizes = strips * lanes.groups * self.state_bytes, self.scratch_bytes
         work, ending = [aligned_empty((size,), np.uint8) for size in sizes], np.zeros(2, "int64")
-        shared = described([*state.values(), *rows.values()])
+        shared = descriptions([*state.values(), *rows.values()])
         arrays = given.addresses, dealt, record, shared, *work, ending
         self.play(*(each.ctypes.data for each in arrays), strips, bool(run), done, until)
 
-        own = np.s_[..., : tile[0], : tile[1]]
-        keep = np.copy if ends and ending[0] < until else np.asarray  # else it would be overwritten
+        own = np.s_[..., : site.span[0].stop - site.span[0].start, : len(seeds)]
+        # The next call would overwrite an unfinished state there, which a replay may need.
+        keep = np.copy if in_outcome and ending[0] < until else np.asarray
         after = {name: keep(leaf[0][own][..., None, :, :]) for name, leaf in state.items()}
         return Packed.apart(after), *ending, {name: each[own] for name, each in rows.items()}

@@ -12,6 +12,7 @@ import numpy as np
 from jaxcoco.engine.lanes.assembly import Routine, Value
 from jaxcoco.engine.lanes.storage import Index, Point, Storage, offset_of
 
+NATIVE = set(map(np.dtype, ["?", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"]))
 _made = itertools.count()
 
 
@@ -73,6 +74,8 @@ class Tensor:
     serial: int = dataclasses.field(default_factory=_made.__next__)
 
     def __post_init__(self) -> None:
+        if self.dtype not in NATIVE:
+            raise Unsupported(f"numbers of the type {self.dtype}")
         self.shape, self.size = tuple(map(int, self.shape)), int(math.prod(self.shape))
         if self.varying is None:
             self.varying = any(each.varying for each in self.inputs)
