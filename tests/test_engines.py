@@ -191,7 +191,7 @@ def test_every_way_to_deal_runs_out_gives_the_same_study(dealt, monkeypatch):
     """With swept arrays, spare lanes, kinks in rounds 1 and 40, and a run that fails."""
 
     def loss(x, z, p):
-        kinks = jnp.linalg.norm(x) + jnp.linalg.norm(x - z[1])
+        kinks = jnp.linalg.norm(x) + jnp.linalg.norm((x - z[1])[:1])
         return jnp.sum((x - z[0] * p["scale"]) ** 2) + kinks + jnp.log(z[0][0] - 2e-3)
 
     stream = coco.Paired(

@@ -7,7 +7,7 @@ returns the runs, the rounds done, whether to change kernels, and a row for each
 The quick kernel trusts autodiff, and stops after a block in which some number is not finite. The
 careful one, compiled only then, plays that block again: it repairs subgradients, marks failures,
 and stops after a block that needed no repair. A start on a kink is common, so if round 1 is the
-trouble, it alone is played carefully: under `scan` by a small kernel of its own.
+trouble, it alone is played by a careful kernel of its own, which is compiled in haste.
 """
 
 import dataclasses
@@ -85,7 +85,7 @@ def _compile(plan: Plan, tile: Tile, device: Any) -> Kernel:
     if plan.engine == "lanes":
         from jaxcoco.engine.lanes.native import NativeKernel  # another JAX may not import it
 
-        native = NativeKernel(plan.jobs[tile.job], lanes_of(plan, tile), tile.careful)
+        native = NativeKernel(plan.jobs[tile.job], lanes_of(plan, tile), tile.careful, tile.opening)
         return Kernel(lambda *_: None, native, block)
     begin, kernel, shapes = flat_kernel(plan, tile, device)
     if plan.eager:
@@ -130,8 +130,8 @@ class Worker:
         if plan.engine == "lanes":
             layout: tuple = lanes_of(plan, tile)
         else:
-            layout = tile.cells, tile.seeds, tile.opening, bool(plan.memories), device
-        key = job.code, job.keep_decisions, layout, tile.careful
+            layout = tile.cells, tile.seeds, bool(plan.memories), device
+        key = job.code, job.keep_decisions, layout, tile.careful, tile.opening
         with precision.using(plan.dtype, plan.settings), jax.disable_jit(False):
             build = functools.partial(_compile, plan, tile, device)
             return recall((*key, *arrays), build, job.code, KERNEL)

@@ -125,7 +125,7 @@ def _operator(for_floats: str, signed: str, unsigned: str = "", swapped: bool = 
     return apply
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False, slots=True)
 class Value:
     """A number or a vector in a register. Nothing is reordered or fused unless it is asked for."""
 
@@ -244,7 +244,7 @@ class Variable:
 
 def alike(*operands: Any) -> list[Value]:
     """Values and Python's numbers, at the type of the first value and the width of the widest."""
-    values = [each for each in operands if isinstance(each, Value)]
+    values = [each for each in operands if type(each) is Value]
     width, number = max(each.width for each in values), values[0].routine.number
     typed = [a if isinstance(a, Value) else number(a, values[0].dtype) for a in operands]
     return [each.spread(width) for each in typed]

@@ -43,16 +43,21 @@ def register_bytes() -> int:
     return 2048 if "+avx512f" in processor()[1] else 512
 
 
-def assembled(text: str, parameters: str, level: int = 2) -> Callable:
-    """`@play` as a Python function of addresses and whole numbers, which lets go of the GIL."""
+def assembled(text: str, parameters: str, hasty: bool = False) -> Callable:
+    """`@play` as a Python function of addresses and whole numbers, which lets go of the GIL.
+
+    `hasty` code compiles several times sooner, and runs several times slower.
+    """
     (name, features), triple = processor(), llvm.get_process_triple()
     x86 = triple.startswith("x86_64")
     text += FLUSHING.format(parameters=parameters) * x86 + ATTRIBUTES
-    machine = llvm.Target.from_triple(triple).create_target_machine(name, features, level, jit=True)
+    machine = llvm.Target.from_triple(triple).create_target_machine(
+        name, features, 0 if hasty else 2, jit=True
+    )
     module = llvm.parse_assembly(text)
     module.triple, module.data_layout = triple, str(machine.target_data)
     module.verify()
-    options = llvm.create_pipeline_tuning_options(speed_level=1)
+    options = llvm.create_pipeline_tuning_options(speed_level=0 if hasty else 1)
     options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
     passes = llvm.create_pass_builder(machine, options)
     passes.getModulePassManager().run(module, passes)

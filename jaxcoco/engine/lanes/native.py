@@ -50,10 +50,10 @@ class Operands(NamedTuple):
 class NativeKernel:
     """A kernel, as `engine/worker.py` describes them, for any number of seeds."""
 
-    def __init__(self, job: Job, lanes: Lanes, careful: bool) -> None:
+    def __init__(self, job: Job, lanes: Lanes, careful: bool, hasty: bool) -> None:
         listing = _listing(job, lanes, careful)
         text, self.scratch_bytes = listing.text()
-        self.play, self.recipes = machine.assembled(text, PARAMETERS), listing.graph.operands
+        self.play, self.recipes = machine.assembled(text, PARAMETERS, hasty), listing.graph.operands
         self.lanes, self.state_bytes = lanes, listing.exchange.state_bytes
         self.state, self.recorded = listing.traced.state, listing.traced.recorded
 
