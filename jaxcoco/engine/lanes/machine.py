@@ -46,7 +46,7 @@ def register_bytes() -> int:
 def assembled(text: str, parameters: str, hasty: bool = False) -> Callable:
     """`@play` as a Python function of addresses and whole numbers, which lets go of the GIL.
 
-    `hasty` code compiles several times sooner, and runs several times slower.
+    `hasty` code is not optimised, and compiles in about half the time.
     """
     (name, features), triple = processor(), llvm.get_process_triple()
     x86 = triple.startswith("x86_64")
