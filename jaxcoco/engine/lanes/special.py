@@ -211,7 +211,7 @@ def _erf_inv_tails(v: np.ndarray) -> np.ndarray:
 
 def erf_inv(x: Value) -> Value:
     # Each release's own rounding, which shows in the tails of its normal draws.
-    rest = 1 - x * x if jax.__version_info__ < (0, 11) else (1 - x) * (1 + x)
+    rest = 1 - x * x if jax.__version_info__ < (0, 12) else (1 - x) * (1 + x)
     w, single = -_log_of_positive(rest), x.dtype.itemsize == 4
 
     def tails() -> Value:
@@ -246,7 +246,7 @@ def _stirling(x: Value) -> Value:
 
 def lgamma(x: Value) -> Value:
     # Each release's own rounding, which decides some Poisson draws of a large mean.
-    older = jax.__version_info__ < (0, 11) and x.dtype.itemsize == 4
+    older = jax.__version_info__ < (0, 12) and x.dtype.itemsize == 4
     usual = _lanczos(x) if older else _stirling(x.astype(float)).astype(x.dtype)
     usual = usual if older else choose(x.equals(1) | x.equals(2), 0, usual)
     poles = (x <= 0) & builtin("floor", x).equals(x) | abs(x).equals(np.inf)
