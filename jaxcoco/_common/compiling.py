@@ -9,9 +9,9 @@ import jax
 
 from jaxcoco._common import trees
 
-NO_LIBRARY_FUSIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}  # slow on short rows
 # For code that runs only a few times: far quicker to compile, and about as fast.
-SOON = NO_LIBRARY_FUSIONS | {
+SOON = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # library fusions are slow on short rows
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_use_fusion_emitters": False,

@@ -13,7 +13,7 @@ from jaxcoco.engine.packing import Packed
 from jaxcoco.round import FOLD, Job
 
 CACHED_NUMBERS = 16384  # decision entries in a CPU tile of `scan`, so that its state stays in cache
-LONG_DECISION, LONG_DATA = 64, 512  # past these, a GPU gains nothing by unrolling rounds
+LONG_DECISION, LONG_DATA = 64, 512  # past these, rounds are not unrolled on a GPU
 WIDE = 64  # loops over fewer seeds vectorise poorly
 FULL_DEVICE = 2**17  # runs that keep an accelerator busy; the rest wait for one that is free
 SLOTS = 128  # recorded rounds that one call of a kernel can return
@@ -138,12 +138,8 @@ def accelerators() -> list[int]:
 
 def tile_shape(job: Job, plan: Plan) -> tuple[int, int]:
     """Cells and seeds in a tile. They ignore the number of cores, so that all CPUs agree."""
-    size, m, cells, seeds = (
-        job.model.decision_size,
-        job.model.constraints,
-        cell_count(job),
-        plan.seeds,
-    )
+    size, m = job.model.decision_size, job.model.constraints
+    cells, seeds = cell_count(job), plan.seeds
     if memories := plan.memories:
         numbers = 32 * size * m + 4 * SLOTS * (job.model.data_size + row_size(job))
         runs = max(1, min(memories) // (2 * numbers * plan.dtype.itemsize))

@@ -23,9 +23,8 @@ def _gather(outcome: Arrays, plan: Plan, tile: Tile, recorded: list[Arrays]) -> 
         if name not in outcome:
             outcome[name] = np.empty((*leading, cells, plan.seeds), part.dtype)
         target = outcome[name][where][..., *span]
-        target[...] = part[
-            ..., : target.shape[-2], : target.shape[-1]
-        ]  # free if it is there already
+        # NumPy copies nothing if a kernel has already put the part there.
+        target[...] = part[..., : target.shape[-2], : target.shape[-1]]
 
     end = int(np.searchsorted(plan.record, tile.done, side="right"))
     for rows in reversed(recorded):

@@ -35,8 +35,8 @@ class Routine:
     def do(self, text: str, room: str | None = None) -> None:
         self.lines.append((text, room))
 
-    def fresh(self, text: str) -> str:
-        self.do(f"{(name := f'%v{next(self.serial)}')} = {text}")
+    def fresh(self, text: str, room: str | None = None) -> str:
+        self.do(f"{(name := f'%v{next(self.serial)}')} = {text}", room)
         return name
 
     def pure(self, text: str) -> str:

@@ -34,9 +34,9 @@ def _with_carry(starts: Sequence, step: Callable[[list], tuple]) -> tuple:
     carry = jax.tree.map(lambda x: _like(x, x.varying), list(starts))
     while True:
         after, *others = step(carry)
-        if all(a.varying >= b.varying for a, b in zip(leaves(carry), leaves(after), strict=True)):
-            return carry, after, *others
         wider = [a.varying or b.varying for a, b in zip(leaves(carry), leaves(after), strict=True)]
+        if wider == [each.varying for each in leaves(carry)]:
+            return carry, after, *others
         carry = jax.tree.unflatten(jax.tree.structure(carry), map(_like, leaves(carry), wider))
 
 
@@ -117,10 +117,8 @@ def scan_loop(build: Callable, *operands: Any, **params: Any) -> list:
 def branch(build: Callable, which: Tensor, *operands: Any, branches: Sequence, **_: Any) -> list:
     """A side that no lane takes costs nothing."""
     inside = jax.tree.map(stand_in, list(operands))
-    sides, taken = (
-        [build(each, inside) for each in branches],
-        Tensor((), BOOL, varying=which.varying),
-    )
+    sides = [build(each, inside) for each in branches]
+    taken = Tensor((), BOOL, varying=which.varying)
 
     def merged(*each: Tensor) -> Tensor:
         return _like(each[0], which.varying or any(x.varying for x in each))

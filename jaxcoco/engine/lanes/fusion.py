@@ -87,7 +87,8 @@ class Fused:
             )
             shared = tensor.readers > 1 and cost > RECOMPUTED
             needed = tensor.kept or tensor.size == 1 or overwritten or length > LONGEST_CHAIN
-            if needed or worst[tensor] >= (1 if shared else 2 if tensor.cost else 3):
+            repeated = tensor.cost and worst[tensor] == Access.REPEATED
+            if needed or repeated or (shared and worst[tensor] != Access.ALIGNED):
                 tensor.kept = True
                 own.add(tensor)
                 continue

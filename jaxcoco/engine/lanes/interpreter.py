@@ -16,7 +16,7 @@ from jaxcoco.engine.lanes.storage import Storage
 from jaxcoco.engine.lanes.tensors import Tensor, Unsupported, full
 
 CALLS = {
-    "jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr",
+    "remat2": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
 }  # fmt: skip
 CONTROL = {"while": control.while_loop, "scan": control.scan_loop, "cond": control.branch}
@@ -89,7 +89,7 @@ class Graph:
                 seen[key] = self._applied(eqn, operands, seen)
             return seen[key]
 
-        return jaxprs.interpret(closed, arguments, rule, constant, inline=False)
+        return jaxprs.interpret(closed, arguments, rule, constant)
 
     def _applied(self, eqn: Any, operands: list, seen: dict) -> list:
         known = all(each in self.recipes for each in operands)

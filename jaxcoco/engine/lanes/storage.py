@@ -106,10 +106,7 @@ class Storage:
         start = (offset if scattered else Index(offset.start)).value(routine)
         base, width = self.pointer(routine, reading), start.width if scattered else offset.width
         text = f"getelementptr {type_name(self.held)}, ptr {base}, {start}"
-        if reading or self.address:
-            name = routine.pure(text)
-        else:
-            routine.do(f"{(name := f'%v{next(routine.serial)}')} = {text}", self.home)
+        name = routine.pure(text) if reading or self.address else routine.fresh(text, self.home)
         return f"<{width} x ptr> {name}" if scattered else f"ptr {name}", width, scattered
 
     def load(self, routine: Routine, offset: Index) -> Value:
