@@ -42,6 +42,7 @@ def pieces():
 def test_a_killed_study_resumes_bit_for_bit(stop):
     script = (
         "import signal, test_checkpoint as t; signal.signal(2, signal.default_int_handler); "
+        "t.executors.LOCAL_SECONDS = 0; "  # so that it lasts, however fast the machine
         "t.study(rounds=2e6, checkpoint='work')"
     )
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}

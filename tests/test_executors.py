@@ -22,9 +22,16 @@ pytestmark = pytest.mark.slow
 DATA = np.random.default_rng(0).random(500_000)  # 2 MB in float32
 
 
+@pytest.fixture(autouse=True)
+def one_block_in_each_task(monkeypatch):
+    """So that the number of tasks does not depend on the machine's speed."""
+    monkeypatch.setattr(executors, "LOCAL_SECONDS", 0)
+    monkeypatch.setattr(executors, "REMOTE_SECONDS", 0)
+
+
 def study(**options):
     return quietly(
-        budget(stream=coco.Bootstrap(DATA)), coco.ScaleFree(), rounds=2e6, seeds=512, **options
+        budget(stream=coco.Bootstrap(DATA)), coco.ScaleFree(), rounds=500, seeds=512, **options
     )
 
 
@@ -70,10 +77,10 @@ def test_every_accelerator_of_a_dask_cluster_gets_work():
         distributed.Client(cluster) as client,
     ):
         client.run(pretend)
-        result = quietly(budget(), coco.ScaleFree(), rounds=100, seeds=64, executor=client)
+        result = quietly(budget(), coco.ScaleFree(), rounds=20, seeds=64, executor=client)
         played = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert (result.attrs["engine"], sorted(played.values())) == ("scan", [1, 1])
-    expected = quietly(budget(), coco.ScaleFree(), rounds=100, seeds=64)
+    expected = quietly(budget(), coco.ScaleFree(), rounds=20, seeds=64)
     xr.testing.assert_allclose(result, expected, rtol=1e-4, atol=1e-4)
 
 
@@ -154,25 +161,22 @@ def test_a_worker_with_another_version_of_a_module_is_refused(monkeypatch):
 def test_a_cluster_that_keeps_losing_work_is_given_up_only_without_progress(
     lost_of_ten, monkeypatch
 ):
-    advance, calls = executors._advance_remotely, itertools.count()
+    gather, calls = distributed.Client._gather, itertools.count()
 
-    def lossy(self, fn, token, payload, tile):
-        future = futures.Future()
+    async def lossy(*arguments, **options):
+        """As when a worker dies between finishing a task and handing its result over."""
         if next(calls) % 10 < lost_of_ten:
-            future.set_exception(futures.CancelledError())
-        else:
-            future.set_result(advance(token, payload.result(), tile))
-        return future
+            raise distributed.client.FutureCancelledError("a task", "lost")
+        return await gather(*arguments, **options)
 
-    monkeypatch.setattr(executors, "REMOTE_SECONDS", 0)
-    monkeypatch.setattr(distributed.cfexecutor.ClientExecutor, "submit", lossy)
+    monkeypatch.setattr(distributed.Client, "_gather", lossy)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
     options["protocol"] = "tcp"
     with (
         distributed.LocalCluster(n_workers=1, **options) as cluster,
         distributed.Client(cluster) as client,
     ):
-        run = functools.partial(quietly, budget(), coco.ScaleFree(), rounds=1000)
+        run = functools.partial(quietly, budget(), coco.ScaleFree(), rounds=500)
         if lost_of_ten == 10:
             with pytest.raises(RuntimeError, match="lost the same work 9 times while nothing"):
                 run(executor=client)

@@ -1,5 +1,6 @@
 """Where work runs: on this machine's cores and devices, or through the user's executor."""
 
+import asyncio
 import collections
 import concurrent.futures as futures
 import contextlib
@@ -66,7 +67,7 @@ def _local(worker: Crew, threads: int, given: futures.ThreadPoolExecutor | None)
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _advance_remotely(token: str, payload: bytes | None, task: Task) -> Any:
+def _advance_remotely(token: str, payload: bytes | None, task: Task, seconds: float) -> Any:
     def unpack() -> Crew:
         if payload is None:
             raise LookupError(token)
@@ -74,7 +75,7 @@ def _advance_remotely(token: str, payload: bytes | None, task: Task) -> Any:
         cache.trim()
         return pickle.loads(payload)()
 
-    return jax.device_get(_received.get(token, unpack, lambda: 1).advance(task, REMOTE_SECONDS))
+    return jax.device_get(_received.get(token, unpack, lambda: 1).advance(task, seconds))
 
 
 @contextlib.contextmanager
@@ -86,7 +87,8 @@ def _pool(payload: bytes, executor: Any) -> Iterator[Venue]:
     def submit(task: Task) -> futures.Future:
         send = next(first_tasks, None) is not None or task.place in bounced
         bounced.discard(task.place)
-        return executor.submit(_advance_remotely, token, payload if send else None, task)
+        sent = payload if send else None
+        return executor.submit(_advance_remotely, token, sent, task, REMOTE_SECONDS)
 
     def should_retry(task: Task, error: Exception) -> bool:
         bounced.add(task.place)
@@ -103,6 +105,9 @@ def _dask(payload: bytes, client: Any) -> Iterator[Venue]:
     token, scattered, losses = uuid.uuid4().hex, list[Any](), collections.Counter[tuple]()
     homes: dict[futures.Future, Any] = {}
 
+    async def fetched(sent: Any) -> Any:
+        return await sent
+
     def submit(task: Task) -> futures.Future:
         client.wait_for_workers(1)
         if not scattered or scattered[0].status != "finished":
@@ -114,8 +119,12 @@ def _dask(payload: bytes, client: Any) -> Iterator[Venue]:
                 losses.clear()
         threads, busy = client.nthreads(), collections.Counter(homes.values())
         home = min(threads, key=lambda worker: busy[worker] / threads[worker], default=None)
-        executor = client.get_executor(pure=False, workers=home, allow_other_workers=bool(home))
-        homes[future := executor.submit(_advance_remotely, token, scattered[0], task)] = home
+        where = {"workers": home, "allow_other_workers": bool(home)}
+        arguments = token, scattered[0], task, REMOTE_SECONDS
+        sent = client.submit(_advance_remotely, *arguments, pure=False, **where)
+        # Dask's own Executor waits for ever if a result is lost just as it is being fetched.
+        future = asyncio.run_coroutine_threadsafe(fetched(sent), client.loop.asyncio_loop)
+        homes[future] = home
         return future
 
     def should_retry(task: Task, error: Exception) -> bool:
