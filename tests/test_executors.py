@@ -97,6 +97,7 @@ def test_a_dask_cluster_even_when_a_worker_is_killed(local):
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
+        client.amm.stop()  # or Dask drops a worker's copy whenever it catches that worker idle
         xr.testing.assert_identical(study(executor=client), local)
         received = client.run(
             lambda dask_worker: sum(entry["total"] for entry in dask_worker.transfer_incoming_log)

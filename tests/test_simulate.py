@@ -206,15 +206,14 @@ def test_a_captured_numpy_array_serves_both_precisions():
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["scan", "lanes"])
 def test_replayed_data_stays_out_of_the_compiled_code(engine, monkeypatch):
-    sizes, compile_kernel, assembled = [], worker._compile, machine.assembled
+    sizes, scan_kernel, assembled = [], worker.ScanKernel, machine.assembled
 
     def spy(*arguments):
-        kernel = compile_kernel(*arguments)
+        kernel = scan_kernel(*arguments)
         sizes.append(len(kernel.call.as_text()))
         return kernel
 
-    if engine == "scan":
-        monkeypatch.setattr(worker, "_compile", spy)
+    monkeypatch.setattr(worker, "ScanKernel", spy)
     monkeypatch.setattr(machine, "assembled", lambda *a: sizes.append(len(a[0])) or assembled(*a))
     monkeypatch.setattr(memory, "cache", memory.Memo())
     for rows in (100, 25_000_000):  # 100 MB

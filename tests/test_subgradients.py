@@ -1,6 +1,5 @@
 """Kinks, values that are not finite, and mistakes in a user's functions."""
 
-import dataclasses
 import math
 
 import jax
@@ -11,8 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import budget, quietly
 
 import jaxcoco as coco
-from jaxcoco._common import memory
-from jaxcoco.engine import worker
+from jaxcoco.engine.lanes import native
 
 
 def plane(**changes):
@@ -42,21 +40,14 @@ def test_a_norm_at_its_kink(weight):
 @pytest.mark.parametrize(("kink", "most"), [(1, 1), (1000, 256)])
 @pytest.mark.slow
 def test_only_the_affected_block_pays_for_a_repair(kink, most, monkeypatch):
-    careful_rounds, compile_kernel = [], worker._compile
+    careful_rounds, play = [], native.Bound.__call__
 
-    def spy(plan, tile, device):
-        kernel = compile_kernel(plan, tile, device)
+    def counted(self, tile, *arguments):
+        outputs = play(self, tile, *arguments)
+        careful_rounds.append(tile.careful * (int(outputs[1]) - tile.done))
+        return outputs
 
-        def counted(*arguments, **options):
-            outputs = kernel.call(*arguments, **options)
-            careful_rounds.append(tile.careful * (int(outputs[1]) - int(arguments[-3])))
-            return outputs
-
-        counted.operands = kernel.call.operands
-        return dataclasses.replace(kernel, call=counted)
-
-    monkeypatch.setattr(memory, "cache", memory.Memo())
-    monkeypatch.setattr(worker, "_compile", spy)
+    monkeypatch.setattr(native.Bound, "__call__", counted)
     problem = plane(
         loss=lambda x, t: x[0] + x[1] / 7,
         constraint=lambda x, t: jnp.linalg.norm((x + 3) * (t != kink)) - 5,

@@ -25,6 +25,7 @@ UNKNOWN = "?"  # stands for what has no content to hash, such as a Python callba
 IDLE_PARAMS = {"computation", "policy"}  # functions that a jaxpr repeats, or that change no value
 # JAX hands out the same jaxpr for each use of a jitted function, such as a sampler or softplus.
 _jitted: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+_type_text = functools.lru_cache(1024)(str)
 
 
 def digest(*parts: Any, algorithm: Callable = xxhash.xxh3_128) -> str:
@@ -122,7 +123,7 @@ def _jaxpr_chunks(jaxpr: Any, rules: int) -> Iterator[Any]:
             if isinstance(atom, core.Literal):
                 yield from chunks(atom.val)
             else:
-                yield f"v{numbers.setdefault(atom, len(numbers))}{atom.aval}"
+                yield f"v{numbers.setdefault(atom, len(numbers))}{_type_text(atom.aval)}"
 
     yield from names([*jaxpr.constvars, *jaxpr.invars])
     for eqn in jaxpr.eqns:

@@ -36,6 +36,9 @@ class Memo:
                 box.append(make())
             return box[0]
 
+    def has(self, key: Hashable) -> bool:
+        return bool((entry := self.entries.get(key)) and entry[1])
+
     def trim(self, room: float = MOST_REMEMBERED) -> None:
         """Keep the most recently used values that fit."""
         with self.lock:

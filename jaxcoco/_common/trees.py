@@ -1,6 +1,7 @@
 """Immutable pytree classes, and arithmetic on pytrees of arrays."""
 
 import dataclasses
+import functools
 import math
 import operator
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, dataclass_transform
@@ -124,9 +125,18 @@ def host_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
     return copy
 
 
+_shaped = functools.lru_cache(1024)(jax.ShapeDtypeStruct)  # which is slow to make
+
+
 def shapes_of(tree: Tree) -> Tree:
     """Shapes and dtypes as the current precision will see them."""
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)), tree)
+
+    def like(a: Any) -> jax.ShapeDtypeStruct:
+        if type(a) is np.ndarray:
+            return _shaped(a.shape, jax.dtypes.canonicalize_dtype(a.dtype))
+        return _shaped(jnp.shape(a), jnp.result_type(a))
+
+    return jax.tree.map(like, tree)
 
 
 def count_entries(tree: Tree) -> int:

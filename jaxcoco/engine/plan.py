@@ -62,6 +62,11 @@ class Tile(NamedTuple):
         _, cell, cells, seed, seeds = self.place
         return np.s_[cell : cell + cells, seed : seed + seeds]
 
+    @property
+    def numbers(self) -> np.ndarray:
+        """Those of its seeds."""
+        return np.arange(self.first_seed, self.first_seed + self.seeds, dtype=np.int32)
+
     def cells_of(self, leaf: np.ndarray) -> np.ndarray:
         """This tile's part of a leaf of its job."""
         cells = self.first_cell + np.arange(self.cells)
@@ -81,15 +86,6 @@ class Tile(NamedTuple):
             place = {size: high - low, first: getattr(self, first) + low}
             found.append((self._replace(run=run, **place), cut))
         return found
-
-
-class Site(NamedTuple):
-    """Where a tile stands in its job's outcome, which a kernel in the same process can fill."""
-
-    outcome: Arrays | None
-    runs: tuple[int, int]  # all cells and seeds
-    record: np.ndarray  # all rounds that are kept
-    span: tuple[slice, slice]
 
 
 def cell_count(job: Job) -> int:
@@ -154,10 +150,9 @@ def tile_shape(job: Job, plan: Plan) -> tuple[int, int]:
     return cells, min(width, max(WIDE, power_of_two(runs / cells)))
 
 
-def lanes_of(plan: Plan, tile: Tile) -> Lanes:
+def dealing_of(plan: Plan, job: int) -> Lanes:
     """It follows from the whole study, so that a run's rounding does not depend on its tile."""
-    lanes = lanes_for(plan.jobs[tile.job], plan.cells[tile.job], plan.seeds)
-    return lanes._replace(groups=-(-tile.cells // lanes.cells))
+    return lanes_for(plan.jobs[job], plan.cells[job], plan.seeds)
 
 
 def cover(plan: Plan, resumed: list[Tile]) -> list[Tile]:

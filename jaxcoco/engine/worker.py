@@ -1,8 +1,8 @@
 """Taking a tile forward for a moment on one device: the unit of work of every executor.
 
-Either engine supplies a kernel, `(job, seeds, run, done, until, record)`, that plays the rounds
-after `done` in blocks. `record` lists the next rounds to keep, and ends with one beyond `until`. It
-returns the runs, the rounds done, whether to change kernels, and a row for each entry of `record`.
+Either engine supplies a kernel. Bound to a job's arrays, it is a function `(tile, until, record)`
+that plays the tile's next rounds in blocks. `record` lists the next rounds to keep, and ends with
+one beyond `until`. It returns the runs, the rounds done, whether to change kernels, and the rows.
 
 The quick kernel trusts autodiff, and stops after a block in which some number is not finite. The
 careful one, compiled only then, plays that block again: it repairs subgradients, marks failures,
@@ -24,17 +24,17 @@ from jaxcoco._common import compiling, precision, trees
 from jaxcoco._common.memory import KERNEL, Memo, recall
 from jaxcoco.algorithms.base import check_stored
 from jaxcoco.engine import scan
+from jaxcoco.engine.outcome import Outcome
 from jaxcoco.engine.packing import Packed
 from jaxcoco.engine.plan import (
     SLOTS,
     Arrays,
     Plan,
-    Site,
     Tile,
     block_length,
     by_cell,
+    dealing_of,
     devices_in_use,
-    lanes_of,
 )
 from jaxcoco.round import Run, first_run
 
@@ -72,31 +72,32 @@ def flat_kernel(plan: Plan, tile: Tile, device: Any) -> tuple[Callable, Callable
     return begin, jaxcoco_kernel, trees.shapes_of((leaves, seeds, packed, t, t, record))
 
 
+class ScanKernel:
+    def __init__(self, plan: Plan, tile: Tile, device: Any) -> None:
+        begin, kernel, shapes = flat_kernel(plan, tile, device)
+        self.begin: Any = jax.jit(begin)
+        self.call: Any = jax.disable_jit()(kernel)
+        if not plan.eager:
+            place = jax.sharding.make_single_device_sharding(device)
+            shapes = jax.tree.map(lambda shape: shape.update(sharding=place), shapes)
+            hasty = compiling.accepted(compiling.HASTY, device)
+            if not tile.careful:  # which never begins
+                self.begin = self.begin.lower(*shapes[:2]).compile(hasty)
+            self.call = jax.jit(kernel).lower(*shapes).compile(hasty if tile.opening else {})
+
+    def bound(self, leaves: list, outcome: Outcome | None) -> Callable:
+        def play(tile: Tile, until: int, record: np.ndarray) -> tuple:
+            run, rounds = tile.run or self.begin(leaves, tile.numbers), (tile.done, until)
+            return self.call(leaves, tile.numbers, run, *map(np.int32, rounds), record)
+
+        return play
+
+
 @dataclasses.dataclass
 class Kernel:
-    begin: Callable
-    call: Any
+    code: Any  # a ScanKernel or a NativeKernel
     block: int
     rate: float = 0  # the rounds that it last played in a second, summed over seeds
-
-
-def _compile(plan: Plan, tile: Tile, device: Any) -> Kernel:
-    block = block_length(plan, tile)
-    if plan.engine == "lanes":
-        from jaxcoco.engine.lanes.native import NativeKernel  # another JAX may not import it
-
-        native = NativeKernel(plan.jobs[tile.job], lanes_of(plan, tile), tile.careful, tile.opening)
-        return Kernel(lambda *_: None, native, block)
-    begin, kernel, shapes = flat_kernel(plan, tile, device)
-    if plan.eager:
-        return Kernel(jax.jit(begin), jax.disable_jit()(kernel), block)
-    place = jax.sharding.make_single_device_sharding(device)
-    shapes = jax.tree.map(lambda shape: shape.update(sharding=place), shapes)
-    hasty = compiling.accepted(compiling.HASTY, device)
-    if not tile.careful:  # which never begins
-        begin = jax.jit(begin).lower(*shapes[:2]).compile(hasty)
-    call = jax.jit(kernel).lower(*shapes).compile(hasty if tile.opening else {})
-    return Kernel(begin, call, block)
 
 
 @jax.jit
@@ -106,6 +107,8 @@ def _row(rows: Arrays, index: jax.Array) -> Arrays:
 
 def rows_to_host(rows: Arrays, count: int, accelerator: bool) -> list[Arrays]:
     """The first rows of a kernel's buffer. The others do not leave an accelerator."""
+    if not rows:
+        return []
     if accelerator or not count:
         return jax.device_get([_row(rows, np.array([index])) for index in range(count)])
     mostly_empty = isinstance(rows["loss"], jax.Array) and 2 * count < len(rows["loss"])
@@ -119,41 +122,44 @@ class Worker:
     If it is given the jobs' `outcomes`, its kernels may write what they record straight into them.
     """
 
-    def __init__(self, plan: Plan, outcomes: list[Arrays] | None = None) -> None:
+    def __init__(self, plan: Plan, outcomes: list[Outcome] | None = None) -> None:
         self.plan, self.outcomes, self.kept, self.turns = plan, outcomes, Memo(), itertools.count()
         self.record = np.concatenate([plan.record, np.full(SLOTS + 1, NEVER)]).astype(np.int32)
         self.leaves = [jax.tree.leaves(job) for job in plan.jobs]
+        self.native = plan.engine == "lanes"  # whose kernels take any seeds, and NumPy's arrays
 
     def kernel(self, tile: Tile, device: Any) -> Kernel:
         plan, job = self.plan, self.plan.jobs[tile.job]
         arrays = [(min(len(a), tile.cells), a.shape[1:], a.dtype) for a in self.leaves[tile.job]]
-        if plan.engine == "lanes":
-            layout: tuple = lanes_of(plan, tile)
+        if self.native:
+            from jaxcoco.engine.lanes.native import NativeKernel  # another JAX may not import it
+
+            layout: Any = dealing_of(plan, tile.job).for_tile(tile.cells)
+            build: Callable = functools.partial(
+                NativeKernel, job, layout, tile.careful, tile.opening
+            )
         else:
             layout = tile.cells, tile.seeds, bool(plan.memories), device
-        key = job.code, job.keep_decisions, layout, tile.careful, tile.opening
+            build = functools.partial(ScanKernel, plan, tile, device)
+        key = job.code, job.keep_decisions, layout, tile.careful, tile.opening, *arrays
         with precision.using(plan.dtype, plan.settings), jax.disable_jit(False):
-            build = functools.partial(_compile, plan, tile, device)
-            return recall((*key, *arrays), build, job.code, KERNEL)
+            return recall(key, lambda: Kernel(build(), block_length(plan, tile)), job.code, KERNEL)
 
-    def _placed(self, leaf: np.ndarray, tile: Tile, device: Any) -> jax.Array:
+    def _placed(self, leaf: np.ndarray, tile: Tile, device: Any) -> Any:
+        if self.native:
+            return tile.cells_of(leaf)
         key = id(leaf), device, len(leaf) > 1 and tile[1:3]  # jobs share their large arrays
         return self.kept.get(key, lambda: jax.device_put(tile.cells_of(leaf), device))
 
-    def _prepared(self, tile: Tile, device: Any) -> tuple[Kernel, Any]:
-        """The kernel and its arrays, which all tiles of these cells share."""
+    def _prepared(self, tile: Tile, device: Any) -> tuple[Kernel, Callable]:
+        """The kernel, and the same bound to its arrays, which all tiles of these cells share."""
 
         def prepare() -> tuple:
-            kernel, leaves = self.kernel(tile, device), self.leaves[tile.job]
-            if self.plan.engine == "lanes":
-                return kernel, kernel.call.operands(list(map(tile.cells_of, leaves)))
-            return kernel, [self._placed(leaf, tile, device) for leaf in leaves]
+            kernel = self.kernel(tile, device)
+            leaves = [self._placed(leaf, tile, device) for leaf in self.leaves[tile.job]]
+            return kernel, kernel.code.bound(leaves, self.outcomes and self.outcomes[tile.job])
 
         return self.kept.get((*tile[:3], tile.seeds, tile.careful, tile.opening, device), prepare)
-
-    def _site(self, tile: Tile) -> Site:
-        plan, outcome = self.plan, self.outcomes[tile.job] if self.outcomes else None
-        return Site(outcome, (plan.cells[tile.job], plan.seeds), plan.record, tile.span)
 
     def advance(self, tile: Tile, seconds: float) -> tuple[Tile, list[Arrays]]:
         """The tile a moment later, still on its device, and the rows that it recorded."""
@@ -164,32 +170,26 @@ class Worker:
             return self._advance(tile, seconds, devices[next(self.turns) % len(devices)])
 
     def _advance(self, tile: Tile, seconds: float, device: Any) -> tuple[Tile, list[Arrays]]:
-        seeds = np.arange(tile.first_seed, tile.first_seed + tile.seeds, dtype=np.int32)
         kept, spent = list[Arrays](), 0.0
-
         while (done := tile.done) < self.plan.rounds and (spent <= seconds or tile.opening):
-            kernel, leaves = self._prepared(tile, device)
+            kernel, play = self._prepared(tile, device)
             block, recorded = kernel.block, np.searchsorted(self.record, done, side="right")
             window = self.record[recorded:][: SLOTS + 1]
             # Stopping only between blocks keeps the numbers independent of the clock.
             reach = done + max(block, int(kernel.rate * seconds / tile.seeds))
             until = min(self.plan.rounds, min(reach, int(window[-1]) - 1) // block * block)
             until = 1 if tile.opening else until
-            before = tile.run or kernel.begin(leaves, seeds)
-            call = functools.partial(kernel.call, leaves, seeds, before, np.int32(done))
-            if self.plan.engine == "lanes":
-                call = functools.partial(call, site=self._site(tile))
 
             clock = time.perf_counter()
-            run, reached, change, rows, *_ = call(np.int32(until), window)
+            run, reached, change, rows = play(tile, until, window)
             reached, change = int(reached), bool(change)
             spent += (elapsed := time.perf_counter() - clock)
             kernel.rate = (reached - done) * tile.seeds / elapsed
             opening = False
             if change and not tile.careful:  # the last block went wrong: come again to its start
                 reached = max(done, (reached - 1) // block * block)
-                opening = reached == 0 and bool(call(np.int32(1), window)[2])
-                run, _, _, rows, *_ = call(np.int32(reached), window)
+                opening = reached == 0 and bool(play(tile, 1, window)[2])
+                run, _, _, rows = play(tile, reached, window)
 
             passed = int(np.count_nonzero(window <= reached))
             kept += rows_to_host(rows, passed, bool(self.plan.memories))

@@ -32,9 +32,16 @@ FALSE_SLOPE = (
 )
 
 
-def exceeded(runs: Mapping[str, xr.Variable], name: str) -> xr.Variable:
+def per_run(runs: Mapping[str, xr.Variable], name: str) -> np.ndarray:
+    """A variable with the axes of `failed_at`, of size 1 where it has none. xarray is slower."""
+    own, dims = runs[name].dims, runs["failed_at"].dims
+    ordered = runs[name].values.transpose([own.index(dim) for dim in dims if dim in own])
+    return ordered[*(slice(None) if dim in own else None for dim in dims)]
+
+
+def exceeded(runs: Mapping[str, xr.Variable], name: str) -> np.ndarray:
     """For each run, whether it met a larger value than this constant."""
-    return runs[PEAKS[name]] > runs[name] * (1 + ROUNDING)
+    return per_run(runs, PEAKS[name]) > per_run(runs, name) * (1 + ROUNDING)
 
 
 def not_convex(findings: Findings) -> list[str]:
@@ -144,14 +151,15 @@ def guarantee_of(
 
 def broken_in_runs(runs: Mapping[str, xr.Variable], setting: str) -> list[list[str]]:
     """For each cell of one algorithm's result, the assumptions that its runs refuted."""
-    status, failed = runs["comparator_status"], runs["failed_at"] > 0
+    status, failed = per_run(runs, "comparator_status"), runs["failed_at"].values > 0
     signs = {
         **{f"{name} was exceeded": exceeded(runs, name) for name in PEAKS},
         "some runs failed": failed,
         "no point is feasible": status == "infeasible",
     }
     if setting == "adversarial":
-        outside = runs["comparator_residual"] > ROUNDING * runs["constraint_bound"]
+        allowed = ROUNDING * per_run(runs, "constraint_bound")
+        outside = per_run(runs, "comparator_residual") > allowed
         signs["the given comparator is not feasible in every round"] = outside & (status == "given")
-    flat = [flags.set_dims(failed.sizes).values.any(axis=-1).ravel() for flags in signs.values()]
+    flat = [np.broadcast_to(flags, failed.shape).any(axis=-1).ravel() for flags in signs.values()]
     return [list(itertools.compress(signs, flags)) for flags in zip(*flat, strict=True)]

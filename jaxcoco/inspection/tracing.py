@@ -17,7 +17,7 @@ from jaxcoco._common import jaxprs, precision, trees
 from jaxcoco._common.capture import Captured
 from jaxcoco._common.checks import contract
 from jaxcoco._common.fingerprint import Code
-from jaxcoco._common.memory import recall, remembered_jit
+from jaxcoco._common.memory import recall
 from jaxcoco._common.trees import Tree
 from jaxcoco.errors import InputError
 from jaxcoco.inspection.markov import captured_markov
@@ -148,7 +148,7 @@ def _traced(problem: Problem, threefry: bool) -> Model:
         return captured(role, getattr(problem, role), method, *shapes)
 
     stream = streams.map_streams(captured_stream, problem.stream)
-    z = trees.shapes_of(jax.eval_shape(_data, stream, key, t, x, params))
+    z = _data_like(stream, key, t, x, params)
     fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
     fields |= {
         "stream": stream,
@@ -175,9 +175,13 @@ def _traced(problem: Problem, threefry: bool) -> Model:
     return trees.unchecked(model, code=code, data=(tuple(leaves), structure), **traits)
 
 
-@remembered_jit
-def _data(stream: streams.Stream, key: jax.Array, t: jax.Array, x: Tree, params: Tree) -> Tree:
-    return trees.cast(stream.draw(key, t, x, params), trees.dtype_of(x))
+def _data_like(*arguments: Any) -> Tree:
+    def data(stream: streams.Stream, key: jax.Array, t: jax.Array, x: Tree, params: Tree) -> Tree:
+        return trees.cast(stream.draw(key, t, x, params), trees.dtype_of(x))
+
+    leaves, structure = jax.tree.flatten(like := trees.shapes_of(arguments))
+    key = "data", structure, *leaves
+    return recall(key, lambda: trees.shapes_of(jax.eval_shape(data, *like)), like)
 
 
 def _projected(problem: Problem, x: Tree) -> Tree:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxcoco import sweep
 from jaxcoco._common import trees
+from jaxcoco._common.memory import ANSWER, recall
 from jaxcoco._common.trees import Tree
 from jaxcoco.algorithms.base import Guarantee
 from jaxcoco.algorithms.guarded import READINGS
@@ -64,13 +65,19 @@ DIMENSIONS = {"algorithm", "seed", "round", "constraint", "coordinate"}
 RESERVED = {*MEANINGS, *DIMENSIONS} - {*READINGS, "path_length"}
 
 
-def coordinate_names(x: Tree) -> list[str]:
+def coordinate_names(x: Tree) -> xr.Variable:
     """`x[0]`, `x[1]`, ... for an array, and `weights[0]`, ..., `level` for a pytree."""
-    found = []
-    for name, leaf in trees.by_path(x).items():
-        places = map(",".join, itertools.product(*(map(str, range(n)) for n in np.shape(leaf))))
-        found += [f"{name or 'x'}[{place}]" if place else name or "x" for place in places]
-    return found
+    shapes = [(name or "x", np.shape(leaf)) for name, leaf in trees.by_path(x).items()]
+
+    def index() -> xr.Variable:
+        found = []
+        for name, shape in shapes:
+            places = map(",".join, itertools.product(*(map(str, range(n)) for n in shape)))
+            found += [f"{name}[{place}]" if place else name for place in places]
+        return xr.IndexVariable("coordinate", found)
+
+    # An index of texts is slow to build, and cannot be changed.
+    return recall(("names", *shapes), index, (), ANSWER + 128 * trees.count_entries(x))
 
 
 def flat_decisions(arrays: Arrays, prefix: str, x: Tree, leading: int = 0) -> np.ndarray:
@@ -85,16 +92,16 @@ def of_runs(
 ) -> Variables:
     """One algorithm's runs. The large arrays are views, not copies."""
     failed_at, x, rounds = outcome["run/failed_at"], model.start, int(record[-1])
+    some_failed, cells = failed_at.any(), sweep.shape_of(grid)
 
     def labelled(array: np.ndarray, *dims: str) -> xr.Variable:
-        if array.dtype.kind == "f" and failed_at.any():
+        if some_failed and array.dtype.kind == "f":
             t = record.reshape(-1, *[1] * (array.ndim - 1)) if "round" in dims else rounds
             array = np.where((failed_at > 0) & (failed_at <= t), np.nan, array)
         if "constraint" in dims and not model.constraint_shape:
             array, dims = array[:, 0], dims[:1]
-        array = np.moveaxis(array, (-2, -1), (0, 1))
-        shape = sweep.shape_of(grid) + array.shape[1:]
-        return xr.Variable((*grid, "seed", *dims), array.reshape(shape))
+        array = array.transpose(-2, -1, *range(array.ndim - 2))
+        return xr.Variable((*grid, "seed", *dims), array.reshape(cells + array.shape[1:]))
 
     parts = ("totals/value", "totals/excess", "recent")
     value, excess, recent = (flat_decisions(outcome, f"run/{part}/decision", x) for part in parts)

@@ -1,13 +1,13 @@
 """What a user should know before reading a result. Each note is also a warning."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from jaxcoco.algorithms.primal_dual import PrimalDual
-from jaxcoco.inspection.assumptions import PEAKS, exceeded
+from jaxcoco.inspection.assumptions import PEAKS, exceeded, per_run
 from jaxcoco.problem import Limit, Problem
 from jaxcoco.results.labels import Variables
 from jaxcoco.results.naming import VIOLATIONS, largest_met
@@ -24,7 +24,7 @@ def notes_on(runs: Variables, refuted: list[str], warming: list[str], rounds: in
             f"{share} runs met a value that is not finite, first in round {first:,}; they are NaN "
             "from then on (see failed_at)"
         )
-    if advice := [_larger(runs, name) for name in PEAKS if exceeded(runs, name).values.any()]:
+    if advice := [_larger(runs, name) for name in PEAKS if exceeded(runs, name).any()]:
         lead = "runs met larger values than the constants allow, which voids the bounds"
         yield f"{lead}; use at least {', '.join(advice)}"
     if reasons := "; ".join(list(dict.fromkeys(refuted))[:3]):
@@ -47,23 +47,25 @@ def notes_on(runs: Variables, refuted: list[str], warming: list[str], rounds: in
         ) + unknown * ". It may also be that no point is feasible: there is no x* to show one"
 
 
+def _mean_at(runs: Variables, name: str, index: int = -1) -> np.ndarray:
+    """Over the runs that never failed, in one recorded round. The last axis is the constraints'."""
+    alive = runs["failed_at"].values[..., None] == 0
+    values = runs[name].values[*[slice(None)] * (alive.ndim - 1), index]
+    total = values.reshape(*alive.shape[:-1], -1).sum(-2, float, where=alive.all() or alive)
+    return total / np.maximum(alive.sum(-2), 1)
+
+
 def far_over(
     parts: dict[str, Variables], problem: Problem, limits: list[Limit], names: tuple, t: np.ndarray
 ) -> Iterator[str]:
     """A note for each algorithm that ends far over a limit in some cell, whatever the cause."""
     rounds = t[-1]
     for name, runs in parts.items():
-        alive = runs["failed_at"].values == 0
-
-        def mean(variable: xr.Variable, alive: np.ndarray = alive) -> np.ndarray:
-            last = variable.isel(round=-1).values.reshape(*alive.shape, -1).astype(float)
-            total = np.where(alive[..., None], last, 0).sum(axis=-2)
-            return total / np.maximum(alive.sum(axis=-1), 1)[..., None] / rounds
-
-        hard = mean(runs["hard_violation"])
-        excess = hard if problem.setting == "adversarial" else mean(runs["violation"])
+        hard = _mean_at(runs, "hard_violation") / rounds
+        excess = hard if problem.setting == "adversarial" else _mean_at(runs, "violation") / rounds
         if not (clear := excess > NOISE * hard / rounds**0.5).any():
             continue
+        alive = runs["failed_at"].values == 0
         totals = (runs[k].values.reshape(*alive.shape, len(t), -1) for k in VIOLATIONS)
         peak = np.where(alive, runs["max_constraint"].values, 0).max(axis=-1)
         peak = largest_met(next(totals), next(totals), t, peak)
@@ -98,16 +100,12 @@ def is_warming_up(algorithm: Any, runs: Variables, t: np.ndarray) -> bool:
     """Whether PrimalDual's violation in some cell is above noise and still grows linearly."""
     if not isinstance(algorithm, PrimalDual):
         return False
-    failed = bool(runs["failed_at"].values.any())
-    earlier = np.flatnonzero(t <= t[-1] / 2)[-1:]
-
-    def mean(name: str, index: int = -1) -> xr.Variable:
-        return runs[name].isel(round=index).mean("seed", skipna=failed)
-
+    earlier, mean = np.flatnonzero(t <= t[-1] / 2)[-1:], functools.partial(_mean_at, runs)
     curve = "hard_violation" if algorithm.hard else "violation"
     total, noise = mean(curve), NOISE * mean("hard_violation") / np.sqrt(t[-1])
     if earlier.size and t[earlier[0]] >= t[-1] / 4:
         growing = (total - mean(curve, earlier[0])) / (t[-1] - t[earlier[0]]) > 0.85 * total / t[-1]
     else:  # too few rounds were recorded to see the slope: ask whether λ is of any use yet
-        growing = mean("multiplier") < 0.1 * runs["loss_lipschitz"] / runs["constraint_lipschitz"]
-    return bool((growing & (total > noise)).values.any())
+        Lf, Lg = per_run(runs, "loss_lipschitz"), per_run(runs, "constraint_lipschitz")
+        growing = mean("multiplier") * Lg < 0.1 * Lf
+    return bool((growing & (total > noise)).any())

@@ -4,6 +4,7 @@ A code indexes the variable's attribute `labels`. It depends on the text alone, 
 only one result's attributes when it joins several.
 """
 
+import functools
 import json
 import zlib
 
@@ -24,18 +25,23 @@ _met: dict[int, str] = {}  # free text in this process's results, for those that
 
 
 def coded(name: str, text: xr.Variable) -> xr.Variable:
-    distinct, inverse = np.unique(text.values, return_inverse=True)
-    labels, codes = list(VOCABULARIES.get(name, [""])), []
-    for each in distinct.tolist():
-        if each not in labels:
-            code = 8 + zlib.crc32(each.encode()) % CODES
-            while any(labels[code : code + 1]):
-                code += 1
-            labels += [""] * (code + 1 - len(labels))
-            labels[code] = _met[code] = each
-        codes.append(labels.index(each))
-    attrs = text.attrs | {"labels": json.dumps(labels, ensure_ascii=False, separators=(",", ":"))}
-    return xr.Variable(text.dims, np.array(codes, np.int32)[inverse].reshape(text.shape), attrs)
+    texts = text.values.ravel().tolist()
+    codes, labels = _codebook(name, frozenset(texts))
+    numbers = np.array([codes[each] for each in texts], np.int32).reshape(text.shape)
+    return xr.Variable(text.dims, numbers, text.attrs | {"labels": labels})
+
+
+@functools.lru_cache
+def _codebook(name: str, texts: frozenset[str]) -> tuple[dict[str, int], str]:
+    labels = list(VOCABULARIES.get(name, [""]))
+    for each in sorted(texts.difference(labels)):
+        code = 8 + zlib.crc32(each.encode()) % CODES
+        while any(labels[code : code + 1]):
+            code += 1
+        labels += [""] * (code + 1 - len(labels))
+        labels[code] = _met[code] = each
+    codes = {each: labels.index(each) for each in texts}
+    return codes, json.dumps(labels, ensure_ascii=False, separators=(",", ":"))
 
 
 def _decoded(name: str, array: xr.DataArray) -> xr.Variable:

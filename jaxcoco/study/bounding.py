@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from jaxcoco import sweep
 from jaxcoco._common import trees
@@ -24,6 +25,10 @@ class Claim(NamedTuple):
     breach: str | None
 
 
+def _in_cell(variable: xr.Variable, place: dict) -> np.ndarray:
+    return variable.values[*(place.get(dim, slice(None)) for dim in variable.dims), ...]
+
+
 def claims(
     name: str,
     request: Request,
@@ -41,7 +46,7 @@ def claims(
         rule, star = sweep.at_cell(request.algorithms[name], cell), stars[i] if stars else None
         known = trees.unchecked(problem, **dict(zip(CONSTANTS, played.constants[i], strict=True)))
         place = dict(zip(grid, np.unravel_index(number, sweep.shape_of(grid)), strict=True))
-        own = {key: runs[key].isel(place, missing_dims="ignore").values for key in assumptions.READ}
+        own = {key: _in_cell(runs[key], place) for key in assumptions.READ}
 
         findings = inspection.findings.result()[i]
         refuted = assumptions.failed_probes(rule, known, findings, star)

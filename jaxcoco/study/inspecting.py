@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcoco import sweep
-from jaxcoco._common import precision, trees
+from jaxcoco._common import memory, precision, trees
 from jaxcoco._common.fingerprint import Code, digest
 from jaxcoco._common.memory import recall
 from jaxcoco.comparator import best_point
@@ -53,7 +53,11 @@ def inspect(request: Request) -> Inspection:
     def probed(model: Model, content: Code) -> probes.Findings:
         return recall(("findings", content), lambda: probes.examine(model), content)
 
-    findings = in_background(request, lambda: list(map(probed, models, contents)))
+    if all(memory.cache.has(("findings", content)) for content in contents):
+        findings = futures.Future[list[probes.Findings]]()
+        findings.set_result(list(map(probed, models, contents)))
+    else:
+        findings = in_background(request, lambda: list(map(probed, models, contents)))
     keeps_path = (
         best_point.is_per_run(request.problem, model)
         and model.data_uses("decision")

@@ -114,7 +114,8 @@ def _shared_comparator(
         worst = np.fmax.reduce(residual, axis=-1)
         variables["comparator_residual"] = labels.over_cells(worst, request.grid(name))
     if not all(exists := [each.exists for each in comparators]):
-        variables["regret"] = regret.where(labels.over_cells(exists, request.grid()))
+        rows = np.array(exists)[request.params_cells(name)].reshape(*regret.shape[:-2], 1, 1)
+        variables["regret"] = xr.Variable(regret.dims, np.where(rows, regret.values, np.nan))
     return variables
 
 

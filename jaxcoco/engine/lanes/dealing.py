@@ -39,9 +39,12 @@ class Lanes(NamedTuple):
     def strips(self, seeds: int) -> int:
         return -(-seeds // self.seeds)
 
-    def covered(self, seeds: int) -> tuple[int, int]:
-        """The cells and seeds that are played for a tile, spare lanes included."""
-        return self.groups * self.cells, self.strips(seeds) * self.seeds
+    def covered(self, cells: int, seeds: int) -> tuple[int, int]:
+        """The cells and seeds that are played for these, spare lanes included."""
+        return cells + -cells % (self.groups * self.cells), self.strips(seeds) * self.seeds
+
+    def for_tile(self, cells: int) -> "Lanes":
+        return self._replace(groups=-(-cells // self.cells))
 
     def room(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         """An array with the axes (slot, ..., cell, seed), in the order that suits a kernel."""
@@ -74,10 +77,10 @@ def lanes_for(job: Job, cells: int, seeds: int) -> Lanes:
 
 
 def tile_for(job: Job, cells: int, seeds: int) -> tuple[int, int]:
-    """Its cells and seeds. More tiles serve more cores, and each costs about a millisecond."""
+    """Its cells and seeds. More tiles serve more cores, and each costs some Python."""
     lanes = lanes_for(job, cells, seeds)
     strips, runs = lanes.strips(seeds), lanes.groups * lanes.cells * lanes.seeds
-    tiles = max(4, math.isqrt(seeds) // 4)
+    tiles = max(8, math.isqrt(seeds) // 4)
     most = min(-(-strips // tiles), TILE_NUMBERS // (4 * runs * _own_numbers(job)))
     return min(cells, lanes.groups * lanes.cells), min(
         seeds, even_share(strips, most) * lanes.seeds

@@ -5,7 +5,7 @@ by its address and strides, so a kernel can write straight into its part of a st
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,16 @@ from jaxcoco.engine.lanes.tensors import Tensor
 DESCRIPTION = 5  # numbers for each array
 
 
-def descriptions(arrays: Sequence[np.ndarray]) -> np.ndarray:
+def descriptions(arrays: Iterable[np.ndarray]) -> np.ndarray:
     """Each one's address, and the bytes to its next slot, cell, seed and entry."""
     rows = [(a.ctypes.data, a.strides[0], *a.strides[-2:], _entry_stride(a)) for a in arrays]
     return np.array(rows, "int64")
+
+
+def starting_at(described: np.ndarray, slot: int, cell: int, seed: int) -> np.ndarray:
+    moved = described.copy()
+    moved[:, 0] += described[:, 1:4] @ (slot, cell, seed)
+    return moved
 
 
 def _entry_stride(array: np.ndarray) -> int:

@@ -1,7 +1,5 @@
 """A job's kernel in machine code, called on NumPy arrays."""
 
-from typing import Any, NamedTuple
-
 import jax
 import numpy as np
 
@@ -9,11 +7,12 @@ from jaxcoco._common.memory import FUNCTION, recall
 from jaxcoco._common.trees import aligned_empty
 from jaxcoco.engine.lanes import machine
 from jaxcoco.engine.lanes.dealing import Lanes, fill_with_edges
-from jaxcoco.engine.lanes.exchange import descriptions
+from jaxcoco.engine.lanes.exchange import descriptions, starting_at
 from jaxcoco.engine.lanes.loop import PARAMETERS, Listing, trace_run
 from jaxcoco.engine.lanes.tensors import Unsupported
+from jaxcoco.engine.outcome import Outcome
 from jaxcoco.engine.packing import Packed
-from jaxcoco.engine.plan import Arrays, Site
+from jaxcoco.engine.plan import Arrays, Tile
 from jaxcoco.round import Job
 
 
@@ -42,11 +41,6 @@ def can_compile(job: Job) -> bool:
     return recall(("can compile", *_form(job)), tried, job.code)
 
 
-class Operands(NamedTuple):
-    arrays: list[np.ndarray]
-    addresses: np.ndarray
-
-
 class NativeKernel:
     """A kernel, as `engine/worker.py` describes them, for any number of seeds."""
 
@@ -57,60 +51,67 @@ class NativeKernel:
         self.lanes, self.state_bytes = lanes, listing.exchange.state_bytes
         self.state, self.recorded = listing.traced.state, listing.traced.recorded
 
-    def operands(self, leaves: list[np.ndarray]) -> Operands:
-        """What the code reads, from the leaves of a tile's job."""
+    def bound(self, leaves: list[np.ndarray], outcome: Outcome | None) -> "Bound":
         job = dict(enumerate(leaves))
-        arrays = [recipe(job) for recipe in self.recipes]
-        return Operands(arrays, np.array([a.ctypes.data for a in arrays], np.uintp))
+        return Bound(self, [recipe(job) for recipe in self.recipes], outcome)
 
-    def _rooms(self, site: Site, done: int, until: int) -> tuple[Arrays, Arrays, bool]:
-        """Where the state and the rows go, and whether the state's place is in the outcome."""
-        (cells, seeds), lanes, outcome = site.span, self.lanes, site.outcome
-        played = lanes.covered(seeds.stop - seeds.start)
-        ends = cells.start + played[0], seeds.start + played[1]
-        whole = ends == (cells.stop, seeds.stop) and all(np.less_equal(ends, site.runs))
-        first, last = np.searchsorted(site.record, [done, until], side="right").tolist()
 
-        def room(name: str, like: Any, due: bool) -> np.ndarray:
-            rows = name.startswith("rows/")
-            # Even a tile that cannot use the outcome lays it out, for those that can.
-            if outcome is not None and name not in outcome:
-                made = lanes.room(
-                    (len(site.record) if rows else 1, *like.shape, *site.runs), like.dtype
-                )
-                outcome.setdefault(name, made if rows else made[0])  # another thread may be first
-            if outcome is None or not (whole and due):
-                return lanes.room((last - first if rows else 1, *like.shape, *played), like.dtype)
-            return (
-                outcome[name][first:last, ..., cells, seeds]
-                if rows
-                else outcome[name][None, ..., cells, seeds]
-            )
+class Bound:
+    """A kernel with the arrays that it reads, and the outcome that it may write straight into."""
 
-        is_last = until == site.record[-1]
-        state = {name: room(f"run/{name}", like, is_last) for name, like in self.state.items()}
-        rows = {name: room(f"rows/{name}", like, True) for name, like in self.recorded.items()}
-        return state, rows, whole and is_last and outcome is not None
+    def __init__(self, kernel: NativeKernel, operands: list, outcome: Outcome | None) -> None:
+        self.kernel, self.operands, self.outcome = kernel, operands, outcome
+        self.addresses = np.array([a.ctypes.data for a in operands], np.uintp)
+        if outcome:
+            self.described = [
+                descriptions(outcome.array(f"{kind}/{k}", a.shape, a.dtype) for k, a in own.items())
+                for kind, own in (("run", kernel.state), ("rows", kernel.recorded))
+            ]
 
-    def __call__(
-        self, given: Operands, seeds: np.ndarray, run: Packed | None, *rounds: Any, site: Site
-    ) -> tuple:
-        """Without `run`, it starts from the runs before round 1."""
-        (done, until, record), lanes = rounds, self.lanes
-        state, rows, in_outcome = self._rooms(site, done, until)
-        for name, leaf in run.unpacked().items() if run else ():
+    def _fits(self, tile: Tile, outcome: Outcome) -> bool:
+        """Whether its spare lanes would fall on no other tile's runs."""
+        lanes = self.kernel.lanes
+        played, steps = lanes.covered(tile.cells, tile.seeds), (lanes.cells, lanes.seeds)
+        sides = zip(tile.span, played, steps, outcome.runs, outcome.padded, strict=True)
+        return all(
+            own.start % step == 0
+            and own.start + size <= room
+            and own.stop >= min(own.start + size, runs)
+            for own, size, step, runs, room in sides
+        )
+
+    def _rooms(self, tile: Tile, likes: Arrays, slots: int) -> Arrays:
+        lanes = self.kernel.lanes
+        played = lanes.covered(tile.cells, tile.seeds)
+        return {k: lanes.room((slots, *a.shape, *played), a.dtype) for k, a in likes.items()}
+
+    def __call__(self, tile: Tile, until: int, record: np.ndarray) -> tuple:
+        """It returns neither rows nor a finished state that it has put in the outcome."""
+        kernel, lanes = self.kernel, self.kernel.lanes
+        outcome = self.outcome if self.outcome and self._fits(tile, self.outcome) else None
+        corner, state, rows = (tile.first_cell, tile.first_seed), {}, {}
+        if outcome:
+            slot = np.searchsorted(outcome.record, tile.done, side="right")
+            for_rows = starting_at(self.described[1], int(slot), *corner)
+        else:
+            rows = self._rooms(tile, kernel.recorded, int(np.count_nonzero(record <= until)))
+            for_rows = descriptions(rows.values())
+        if outcome and until == outcome.rounds and not (tile.run or tile.careful):
+            for_state = starting_at(self.described[0], 0, *corner)
+        else:
+            for_state = descriptions((state := self._rooms(tile, kernel.state, 1)).values())
+        for name, leaf in tile.run.unpacked().items() if tile.run else ():
             fill_with_edges(state[name][0], np.asarray(leaf)[..., 0, :, :])
 
-        strips, lane = lanes.strips(len(seeds)), np.arange(lanes.cells * lanes.seeds) % lanes.seeds
-        dealt = seeds.take(np.arange(strips)[:, None] * lanes.seeds + lane, mode="clip")
-        sizes = strips * lanes.groups * self.state_bytes, self.scratch_bytes
+        strips, lane = lanes.strips(tile.seeds), np.arange(lanes.cells * lanes.seeds) % lanes.seeds
+        dealt = tile.numbers.take(np.arange(strips)[:, None] * lanes.seeds + lane, mode="clip")
+        sizes = strips * lanes.groups * kernel.state_bytes, kernel.scratch_bytes
         work, ending = [aligned_empty((size,), np.uint8) for size in sizes], np.zeros(2, "int64")
-        shared = descriptions([*state.values(), *rows.values()])
-        arrays = given.addresses, dealt, record, shared, *work, ending
-        self.play(*(each.ctypes.data for each in arrays), strips, bool(run), done, until)
+        shared = np.concatenate([for_state, for_rows])
+        arrays = self.addresses, dealt, record, shared, *work, ending
+        kernel.play(*(a.ctypes.data for a in arrays), strips, bool(tile.run), tile.done, until)
 
-        own = np.s_[..., : site.span[0].stop - site.span[0].start, : len(seeds)]
-        # The next call would overwrite an unfinished state there, which a replay may need.
-        keep = np.copy if in_outcome and ending[0] < until else np.asarray
-        after = {name: keep(leaf[0][own][..., None, :, :]) for name, leaf in state.items()}
-        return Packed.apart(after), *ending, {name: each[own] for name, each in rows.items()}
+        own = np.s_[..., : tile.cells, : tile.seeds]
+        after = {name: leaf[0][own][..., None, :, :] for name, leaf in state.items()}
+        run = Packed.apart(after) if after else None
+        return run, *ending, {name: each[own] for name, each in rows.items()}
