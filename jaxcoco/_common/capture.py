@@ -69,7 +69,7 @@ def _opened_up(closed: Any, *operands: Any) -> list:
 
 def _split_off(fn: Callable, arguments: tuple, axes: list) -> tuple[Captured, list[weakref.ref]]:
     """The function, and a weak reference to each copy that JAX made of a NumPy array."""
-    traced, shapes = jax.make_jaxpr(lambda *a: fn(*a), axis_env=axes, return_shape=True)(*arguments)
+    traced, outputs = jaxprs.of_function(fn, arguments, axes)
     numbers: dict[str, dict] = {}
 
     def freed(atom: Any, eqns: list) -> Any:
@@ -92,7 +92,7 @@ def _split_off(fn: Callable, arguments: tuple, axes: list) -> tuple[Captured, li
         [trees.host_copy(a, a.dtype) if isinstance(a, np.ndarray) else a for a in arrays],
         {name: np.array(list(values.values()), name) for name, values in numbers.items()},
         Code.of_chunks(parts).replace(body=jaxpr, prints=old is not traced.jaxpr),
-        jax.tree.structure(shapes),
+        outputs,
     )
     return captured, [*map(weakref.ref, copies)]
 

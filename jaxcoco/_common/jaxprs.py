@@ -3,9 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
+from jax.api_util import debug_info, shaped_abstractify
+from jax.extend.linear_util import wrap_init
+from jax.interpreters import partial_eval
 from jax.interpreters.partial_eval import dce_jaxpr
 
 ELEMENTWISE = {
@@ -17,6 +21,24 @@ ELEMENTWISE = {
     "tanh", "xor",
 }  # fmt: skip
 PRINTING = {"debug_print", "debug_callback"}
+
+
+def of_function(fn: Callable, arguments: tuple, axes: list) -> tuple[Any, Any]:
+    """The jaxpr and the structure of its results. `make_jaxpr` takes twice as long on a short one."""
+    if axes or not (0, 10) <= jax.__version_info__ < (0, 13):
+        trace = jax.make_jaxpr(lambda *a: fn(*a), axis_env=axes, return_shape=True)
+        traced, shapes = trace(*arguments)
+        return traced, jax.tree.structure(shapes)
+    (leaves, structure), outputs = jax.tree.flatten(arguments), []
+
+    def flat(*leaves: Any) -> list:
+        results, found = jax.tree.flatten(fn(*structure.unflatten(leaves)))
+        outputs.append(found)
+        return results
+
+    wrapped = wrap_init(flat, debug_info=debug_info("jaxcoco", flat, leaves, {}))
+    jaxpr, _, consts = partial_eval.trace_to_jaxpr_dynamic(wrapped, [*map(shaped_abstractify, leaves)])
+    return core.ClosedJaxpr(jaxpr, consts), outputs[0]
 
 
 def equations(eqns: Sequence[Any]) -> Iterator[Any]:

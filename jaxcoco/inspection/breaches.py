@@ -26,7 +26,10 @@ def breach(
         values = curves[metric].reshape(*curves[metric].shape[:2], -1)
         bound = np.broadcast_to(bound, t.shape)
         level = bound * (1 + 1e-4)  # float32 sums are good to this
-        if not (values.max(axis=(0, 2)) > level).any():
+        # No violation is above the last hard one, which spares reading most of a large result.
+        most = np.inf if metric == "regret" else curves["hard_violation"][:, -1].max()
+        due = np.flatnonzero(level < most).max(initial=-1) + 1
+        if not (values[:, :due].max(axis=(0, 2)) > level[:due]).any():
             continue
         values, seeds = values.astype(float), len(values)
         if guarantee.holds == "expectation":

@@ -21,6 +21,7 @@ from jaxcoco.engine.lanes.tensors import Access, Reader, Tensor, procedure, stan
 # its slice lies inside that.
 Locator = Callable[[Reader, Point], tuple[Point, list[Value]]]
 SHORTEST_ROW = 4  # entries, from which a table's row is loaded whole
+SQUARE = 16  # bytes, within which a processor moves entries cheaply
 
 
 def _clamped(start: Value, most: int) -> Value:
@@ -91,32 +92,39 @@ def _turn_rows(
     for (place,) in grid(routine, dict(enumerate(outer))):
         first, inside = locate(Reader(routine), (*place.values(), Index()))
         starts = [[of_lane(index, lane) for index in first] for lane in range(routine.lanes)]
-        for (part,) in strides(routine, length, min(VECTOR, routine.lanes)):
-            read = Reader(routine)
-            rows = [read(whole, (*start[:-1], start[-1] + part)) for start in starts]
-            columns = _columns([row.spread(power_of_two(part.width)) for row in rows])
-            for column, value in enumerate(columns[: part.width]):
-                value = choose(_every(inside), value, blank) if blank is not None else value
-                result.store((*place.values(), Index(part.start) + column), value)
+        side = min(routine.lanes, SQUARE // whole.dtype.itemsize, 4)
+        for parts in strides(routine, length, side, VECTOR // side):
+            for part in parts:
+                read = Reader(routine)
+                rows = [read(whole, (*start[:-1], start[-1] + part)) for start in starts]
+                columns = _columns([row.spread(power_of_two(part.width)) for row in rows])
+                for column, value in enumerate(columns[: part.width]):
+                    value = choose(_every(inside), value, blank) if blank is not None else value
+                    result.store((*place.values(), Index(part.start) + column), value)
 
 
 def _columns(rows: list[Value]) -> list[Value]:
-    """The transpose of a power of 2 of vectors, by interleaving the two halves again and again."""
-    count, width = len(rows), rows[0].width
-    if width == 1:
+    """The transpose of a power of 2 of short vectors. Squares are turned side by side."""
+    count, side = len(rows), rows[0].width
+    if side == 1:
         return [vector_of(rows, count)]
-    while len(rows) > width:
-        pairs = zip(rows[: len(rows) // 2], rows[len(rows) // 2 :], strict=True)
-        rows = [a.shuffled(_interleaving(a.width), b) for a, b in pairs]
-    halves = _interleaving(count)[:count], _interleaving(count)[count:]
-    for _ in range(width.bit_length() - 1):
-        pairs = zip(rows[: width // 2], rows[width // 2 :], strict=True)
+    rows = [_end_to_end(rows[first::side]) for first in range(side)]
+    woven = [place + other for place in range(side) for other in (0, count)]
+    halves = [
+        [square + place for square in range(0, count, side) for place in half]
+        for half in (woven[:side], woven[side:])
+    ]
+    for _ in range(side.bit_length() - 1):
+        pairs = zip(rows[: side // 2], rows[side // 2 :], strict=True)
         rows = [a.shuffled(half, b) for a, b in pairs for half in halves]
     return rows
 
 
-def _interleaving(width: int) -> list[int]:
-    return [place + side for place in range(width) for side in (0, width)]
+def _end_to_end(parts: list[Value]) -> Value:
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [a.shuffled(range(2 * a.width), b) for a, b in pairs]
+    return parts[0]
 
 
 def scattered(

@@ -8,11 +8,12 @@ import functools
 import math
 import operator
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcoco._common.sizes import even_share, power_of_two
-from jaxcoco.engine.lanes.assembly import I64, Routine, Value, choose
+from jaxcoco.engine.lanes.assembly import BOOL, I64, Routine, Value, choose
 from jaxcoco.engine.lanes.dealing import VECTOR
 from jaxcoco.engine.lanes.special import fma
 from jaxcoco.engine.lanes.storage import Index
@@ -20,7 +21,10 @@ from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor
 
 UNROLLED = 240  # lines of a loop's body, up to which it is repeated to keep several sums going
 LONG_BODY = 60  # lines
+PARTIAL = 256  # bytes of partial sums, which keep any processor busy and fit in its registers
 LONG_SUM = 1024  # terms, past which a float32 sum is kept in float64
+LARGE = 2**17  # bytes of a matrix that is summed in panels
+DOWN, ALONG = 16, 1024  # terms of a panel that goes down its columns, or along its rows
 Place = dict[int, Index]  # for some of the nest's axes
 
 
@@ -55,11 +59,20 @@ def grid(
             yield [place | {last: index} for place in places for index in indices]
 
 
-def _tried(routine: Routine, passes: list[Pass], extent: tuple, along: int | None) -> float:
-    """Roughly the instructions of one pass of the body, with vectors along this axis."""
+class Trial(NamedTuple):
+    lines: int  # roughly the instructions of one pass of the body
+    largest: int  # the bytes of the largest array that it reads
+    neighbours: int | None  # the axis along which that array's entries lie side by side
+
+
+def _tried(routine: Routine, passes: list[Pass], extent: tuple, along: int | None) -> Trial:
+    """What the body would be with vectors along this axis."""
     width = 1 if along is None else min(VECTOR, extent[along])
-    unknown = [Value(routine, f"%axis{axis}", I64) for axis in range(len(extent))]
-    indices = [Index(a, 1, width if axis == along else 1) for axis, a in enumerate(unknown)]
+    unknown = {f"%axis{axis}": axis for axis in range(len(extent))}
+    indices = [
+        Index(Value(routine, name, I64), 1, width if axis == along else 1)
+        for name, axis in unknown.items()
+    ]
     with routine.on_trial() as lines:
         read = Reader(routine)
         for each in passes:
@@ -67,7 +80,13 @@ def _tried(routine: Routine, passes: list[Pass], extent: tuple, along: int | Non
             if each.target and not each.join:
                 read.stores.append((each.target, each.place(point), value))
         read.flush()
-    return len(lines) + 4 * width * sum("llvm.masked" in line for line in lines)
+    loads = [
+        (tensor.size * tensor.dtype.itemsize, unknown.get(places[-1][0]))
+        for tensor, *places in read.seen
+        if places and not tensor.entry
+    ]
+    cost = len(lines) + 4 * width * sum("llvm.masked" in line for line in lines)
+    return Trial(cost, *max(loads, key=operator.itemgetter(0), default=(0, None)))
 
 
 def write_nest(
@@ -80,20 +99,19 @@ def write_nest(
     def total_cost(axis: int) -> float:
         trips = math.prod(extent) / extent[axis] * math.ceil(extent[axis] / VECTOR)
         across = 20 * len(passes) * math.prod(kept.values()) * joined[axis]
-        return trips * _tried(routine, passes, extent, axis) + across
+        return trips * _tried(routine, passes, extent, axis).lines + across
 
     if extent and not varying:
         along = min(reversed(axes), key=total_cost) if len(extent) > 1 else 0
         for sizes in kept, summed:
             sizes.update({along: sizes.pop(along)} if along in sizes else {})
     widths = [VECTOR if along in sizes else 1 for sizes in (kept, summed)]
-    lines = _tried(routine, passes, extent, along) if extent else 1
+    trial = _tried(routine, passes, extent, along) if extent else Trial(1, 0, None)
     if summed:
-        copies = max(1, int(UNROLLED // lines))
-        return _write_sums(routine, passes, kept, summed, widths, copies)
+        return _write_sums(routine, passes, kept, summed, widths, trial)
     stored: set[Tensor] = set()
     # A long body is a chain of steps that wait for each other. Wider vectors interleave several.
-    wider = routine.registers // 512 if along is not None and lines > LONG_BODY else 1
+    wider = routine.registers // 512 if along is not None and trial.lines > LONG_BODY else 1
     for (place,) in grid(routine, kept, widths[0] * wider):
         read = Reader(routine)
         for each in passes:
@@ -104,46 +122,81 @@ def write_nest(
     return stored
 
 
+def _panels(routine: Routine, kept: dict, summed: dict, trial: Trial) -> Iterator[tuple]:
+    """Parts of the sums, as their sizes, their offset along the first axis, and whether one leads.
+
+    A large matrix is read about in the order of its entries: if the sums go down its columns, a few
+    rows at a time. They start at the bottom, which a product with its rows has just left in cache.
+    """
+    axis, size = next(iter(summed.items()))
+    down = trial.neighbours in kept
+    panel = max(DOWN, size // LONG_SUM) if down else ALONG
+    if not kept or trial.largest < LARGE or size < 2 * panel:
+        yield summed, 0, None
+        return
+    top = size // panel * panel
+    if size > top:
+        yield summed | {axis: size - top}, top, None
+    with routine.counting(panel, top + 1, panel) as back:
+        leads = back.equals(panel) if size == top else routine.number(False, BOOL)
+        yield summed | {axis: panel}, top - back, leads
+
+
 def _write_sums(
-    routine: Routine, passes: list[Pass], kept: dict, summed: dict, widths: list[int], copies: int
+    routine: Routine, passes: list[Pass], kept: dict, summed: dict, widths: list[int], trial: Trial
 ) -> set[Tensor]:
     """Several results at a time, or several partial sums of one, so that none waits for itself."""
-    stored: set[Tensor] = set()
-    *_, inner = summed.values()
+    stored, copies = set[Tensor](), max(1, UNROLLED // trial.lines)
+    first, inner = next(iter(summed)), [*summed.values()][-1]
     across = min(widths[1], power_of_two(inner))
-    partial = 1 if kept else max(1, min(4, copies, inner // across // 2))
     lanes = routine.lanes if passes[0].source.varying else VECTOR
-    room = routine.registers * 3 // 4 // (len(passes) * lanes * passes[0].source.dtype.itemsize)
+    each_total = len(passes) * lanes * passes[0].source.dtype.itemsize
+    partial = 1 if kept else max(1, min(4, copies, inner // across // 2, PARTIAL // each_total))
+    room = max(1, routine.registers * 15 // 16 // each_total)  # for the totals and their factors
+    if across > 1:  # the longest axis outermost, so that a matrix is read once
+        kept = dict(sorted(kept.items(), key=lambda item: -item[1]))
     *_, rows, columns = 1, 1, *kept.values()
-    rows = even_share(rows, min(4, math.isqrt(min(room, 2 * copies))))
-    columns = even_share(math.ceil(columns / widths[0]), min(room // rows, 2 * copies // rows, 12))
-    long = math.prod(summed.values()) > LONG_SUM * across * partial
+    tallest = math.isqrt(room) if across > 1 else room - 2  # a row's factor may be one number
+    rows = even_share(rows, min(4, tallest, math.isqrt(4 * copies)))
+    most = min(room // (rows + 1) if rows > 1 else room - 1, 2 * copies // rows, 12)
+    columns = even_share(math.ceil(columns / widths[0]), most)
 
-    def start(each: Pass, place: Place) -> list:
+    def start(each: Pass, place: Place, terms: int) -> list:
+        long = terms > LONG_SUM * across * partial
         exact = long and each.join is operator.add and each.source.dtype == np.float32
         own = [power_of_two(index.width) for index in place.values()]
         width = routine.lanes if each.source.varying else max(across, *own, 1)
         dtype = float if exact else each.source.dtype
         return [routine.variable(dtype, width, each.neutral) for _ in range(partial)]
 
-    for places in grid(routine, kept, widths[0], rows, columns):
-        totals = [(each, place, start(each, place)) for place in places for each in passes]
-        for terms in grid(routine, summed, widths[1], partial):
-            read = Reader(routine)
+    for sizes, offset, leads in _panels(routine, kept, summed, trial):
+        count = math.prod(sizes.values())
+        for places in grid(routine, kept, widths[0], rows, columns):
+            totals = [(each, at, start(each, at, count)) for at in places for each in passes]
+            for terms in grid(routine, sizes, widths[1], partial):
+                read, terms = Reader(routine), [a | {first: a[first] + offset} for a in terms]
+                for each, place, variables in totals:
+                    for term, variable in zip(terms, variables, strict=False):
+                        point = each.source.point([i for _, i in sorted((place | term).items())])
+                        short = [*term.values()][-1].width if across > 1 else 0
+                        variable.set(_joined(read, each, point, variable.get(), short))
+                stored.update(read.flush())
             for each, place, variables in totals:
-                for term, variable in zip(terms, variables, strict=False):
-                    point = each.source.point([i for _, i in sorted((place | term).items())])
-                    short = [*term.values()][-1].width if across > 1 else 0
-                    variable.set(_joined(read, each, point, variable.get(), short))
-            stored.update(read.flush())
-        for each, place, variables in totals:
-            total = functools.reduce(each.join, [variable.get() for variable in variables])
-            while across > 1 and (half := total.width // 2):
-                total = each.join(*(total.shuffled(range(i, i + half)) for i in (0, half)))
-            target: Tensor = each.target  # type: ignore[assignment]
-            point = target.point([index for _, index in sorted(place.items())])
-            target.store(point, total.astype(target.dtype))
+                _store_total(each, place, [a.get() for a in variables], across > 1, leads)
     return stored
+
+
+def _store_total(each: Pass, place: Place, parts: list[Value], across: bool, leads: Any) -> None:
+    """It is joined to what earlier panels left, unless `leads` is None or true."""
+    total = functools.reduce(each.join, parts)
+    while across and (half := total.width // 2):
+        total = each.join(*(total.shuffled(range(i, i + half)) for i in (0, half)))
+    target: Tensor = each.target  # type: ignore[assignment]
+    point = target.point([index for _, index in sorted(place.items())])
+    total = total.astype(target.dtype)
+    if leads is not None:
+        total = choose(leads, total, each.join(target.load(total.routine, point), total))
+    target.store(point, total)
 
 
 def _joined(read: Reader, each: Pass, point: tuple, total: Value, width: int) -> Value:
