@@ -324,6 +324,43 @@ def test_older_processors_give_the_same_numbers(name, monkeypatch):
         assert_as_jax(fn, a, np.arange(16), lanes=16, mapped=(0, 1))
 
 
+@pytest.mark.parametrize(
+    ("shape", "lanes"),
+    [((70, 2500), 1), ((2064, 33), 1), ((64, 4096), 1), ((3, 70_001), 1), ((5, 1100), 4)],
+)
+def test_sums_in_panels(shape, lanes):
+    def sums(A, x, y):
+        products = A @ x, y @ A, jnp.stack([x, -x, x * x]) @ A.T, jnp.stack([y, y * y]) @ A
+        return products, (A * x).max(1), (A.T * y).min(1), (A * x).sum(), jnp.exp(A * x).T.sum(0)
+
+    rng, mapped = np.random.default_rng(0), (1, 2) * (lanes > 1)
+    x, y = (rng.normal(size=(*[lanes][: lanes > 1], n)) for n in shape[::-1])
+    with jax.enable_x64(True):
+        A = rng.normal(size=shape)
+        assert_as_jax(sums, A, x, y, lanes=lanes, mapped=mapped, tolerance=1e-10)
+
+
+@pytest.mark.parametrize("size", [16, 17, 31, 32, 33, 100, 1000])
+def test_a_run_sorts_its_own_arrays_stably(size):
+    values = np.random.default_rng(size).integers(-9, 9, (2, size)).astype("float32")
+    values[0, ::5] = np.resize([np.nan, -0.0, np.inf, -np.inf], len(values[0, ::5]))
+    ordered, places = natively(lambda a: (jnp.sort(a), jnp.argsort(a.T, 0)), values)
+    np.testing.assert_array_equal(ordered, np.sort(values))
+    np.testing.assert_array_equal(places, np.argsort(values.T, 0, stable=True))
+
+
+@pytest.mark.parametrize("dtype", ["bool", "int8", "int16", "float32", "float64"])
+@pytest.mark.parametrize("lanes", [2, 4, 32])
+def test_each_lane_gets_its_own_row_of_a_table(dtype, lanes):
+    rng = np.random.default_rng(0)
+    tables = [rng.integers(0, 2 + 99 * (dtype != "bool"), (9, n)).astype(dtype) for n in (5, 51)]
+    with jax.enable_x64(True):
+        index = rng.integers(9, size=lanes)
+        rows = natively(lambda i, *a: [b[i] for b in a], index, *tables, lanes=lanes, mapped=(0,))
+    for found, table in zip(rows, tables, strict=True):
+        np.testing.assert_array_equal(found, table[index], strict=True)
+
+
 def test_a_long_sum_does_not_drift():
     (found,) = natively(jnp.sum, np.full((4, 10**6), 0.1, "float32"), lanes=4, mapped=(0,))
     assert_allclose(found, 1e5, rtol=1e-7)

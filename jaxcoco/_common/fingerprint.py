@@ -7,6 +7,7 @@ changed is never served its old code.
 import dataclasses
 import functools
 import hashlib
+import itertools
 import uuid
 import weakref
 from collections.abc import Callable, Iterator
@@ -115,6 +116,12 @@ def chunks(value: Any, rules: int = 2) -> Iterator[Any]:
         yield UNKNOWN if vague and not isinstance(value, str | type) else text
 
 
+def _joined_texts(pieces: Iterator[Any]) -> list:
+    """Fewer pieces with the same hash."""
+    runs = itertools.groupby(pieces, lambda piece: type(piece) is str and piece is not UNKNOWN)
+    return [each for texts, run in runs for each in (["".join(run)] if texts else run)]
+
+
 def _jaxpr_chunks(jaxpr: Any, rules: int) -> Iterator[Any]:
     numbers: dict[Any, int] = {}
 
@@ -131,7 +138,7 @@ def _jaxpr_chunks(jaxpr: Any, rules: int) -> Iterator[Any]:
         if name == "jit":
             known = _jitted.setdefault(inner := eqn.params["jaxpr"], {})
             if rules not in known:
-                known[rules] = list(chunks(inner, rules))
+                known[rules] = _joined_texts(chunks(inner, rules))
             yield from known[rules]
         elif name.startswith(("custom_jvp", "custom_vjp")):
             yield from chunks(eqn.params["call_jaxpr"], rules)

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.api_util import debug_info, shaped_abstractify
 from jax.extend.linear_util import wrap_init
-from jax.interpreters import partial_eval
-from jax.interpreters.partial_eval import dce_jaxpr
+from jax.interpreters.partial_eval import dce_jaxpr, trace_to_jaxpr_dynamic
 
 ELEMENTWISE = {
     "abs", "add", "add_any", "and", "atan2", "ceil", "clamp", "convert_element_type", "copy",
@@ -24,7 +23,7 @@ PRINTING = {"debug_print", "debug_callback"}
 
 
 def of_function(fn: Callable, arguments: tuple, axes: list) -> tuple[Any, Any]:
-    """The jaxpr and the structure of its results. `make_jaxpr` takes twice as long on a short one."""
+    """The jaxpr and the structure of its results, in half the time of `make_jaxpr` if it can."""
     if axes or not (0, 10) <= jax.__version_info__ < (0, 13):
         trace = jax.make_jaxpr(lambda *a: fn(*a), axis_env=axes, return_shape=True)
         traced, shapes = trace(*arguments)
@@ -37,7 +36,7 @@ def of_function(fn: Callable, arguments: tuple, axes: list) -> tuple[Any, Any]:
         return results
 
     wrapped = wrap_init(flat, debug_info=debug_info("jaxcoco", flat, leaves, {}))
-    jaxpr, _, consts = partial_eval.trace_to_jaxpr_dynamic(wrapped, [*map(shaped_abstractify, leaves)])
+    jaxpr, _, consts = trace_to_jaxpr_dynamic(wrapped, list(map(shaped_abstractify, leaves)))
     return core.ClosedJaxpr(jaxpr, consts), outputs[0]
 
 

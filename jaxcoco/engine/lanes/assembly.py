@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-BOOL, I64 = np.dtype(bool), np.dtype("int64")
+BOOL, I32, I64 = np.dtype(bool), np.dtype("int32"), np.dtype("int64")
 CACHE_LINE = 64
 
 

@@ -68,7 +68,7 @@ def lanes_for(job: Job, cells: int, seeds: int) -> Lanes:
     if rows >= VECTOR and matrix and runs <= VECTOR:
         return Lanes(1, 1, min(4, power_of_two(seeds / 2)), across=False)
     long = rows >= VECTOR and not matrix and own >= 8 * min(runs, VECTOR) ** 2
-    widest = 2 * VECTOR if matrix or own <= 2 * VECTOR else VECTOR
+    widest = 2 * VECTOR if own <= (16 if matrix else 2) * VECTOR else VECTOR
     width = 1 if long else min(widest, power_of_two(runs / 2))  # half, to keep two cores busy
     along_seeds = min(width, power_of_two(seeds))
     along_cells = min(width // along_seeds, power_of_two(cells))

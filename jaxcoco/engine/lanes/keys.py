@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.extend.random import threefry_prng_impl
 from jax.interpreters import batching
@@ -36,18 +37,39 @@ def _mapped_philox(words: tuple, axes: tuple) -> tuple:
 batching.primitive_batchers[PHILOX_P] = _mapped_philox
 
 
+def _swapped(words: Value) -> Value:
+    """With the middle two of every four exchanged."""
+    if words.width < 4:
+        return words
+    return words.shuffled(four + i for four in range(0, words.width, 4) for i in (0, 2, 1, 3))
+
+
+def _swapped_high_word(words: Value, factor: int) -> Value:
+    """`_swapped(high_word(...))`, which takes a processor one shuffle less than the plain order."""
+    if (width := words.width) < 4:
+        return high_word(words, factor)
+    pairs = words.made(f"bitcast {words} to <{width // 2} x i64>", np.dtype("u8"), width // 2)
+    even, odd = (
+        words.made(f"bitcast {half * factor} to {words.type}")
+        for half in (pairs & 0xFFFFFFFF, pairs >> 32)
+    )
+    highs = 1, 3, width + 1, width + 3
+    return even.shuffled((four + i for four in range(0, width, 4) for i in highs), odd)
+
+
 def philox_of_values(k0: Value, k1: Value, *counter: Value) -> list[Value]:
-    """As `draws.philox`."""
+    """As `draws.philox`. In each round the first and third words change places, the others back."""
     (c0, c1, c2, c3), (m0, m1), (w0, w1) = counter, draws.MULTIPLIERS, draws.KEY_STEPS
-    for _ in range(draws.ROUNDS):
+    c1, c3, keys = _swapped(c1), _swapped(c3), [(_swapped(k0), _swapped(k1)), (k0, k1)]
+    for i in range(draws.ROUNDS):
+        k0, k1 = keys[i % 2]
         c0, c1, c2, c3 = (
-            high_word(c2, m1) ^ (c1 ^ k0),
+            _swapped_high_word(c2, m1) ^ (c1 ^ (k0 + i * w0 % 2**32)),
             c2 * m1,
-            high_word(c0, m0) ^ (c3 ^ k1),
+            _swapped_high_word(c0, m0) ^ (c3 ^ (k1 + i * w1 % 2**32)),
             c0 * m0,
         )
-        k0, k1 = k0 + w0, k1 + w1
-    return [c0, c1, c2, c3]
+    return [c0, _swapped(c1), c2, _swapped(c3)]
 
 
 def threefry(k0: Value, k1: Value, a: Value, b: Value) -> list[Value]:

@@ -20,7 +20,7 @@ from jaxcoco.algorithms.base import check_stored
 from jaxcoco.domains import in_haste
 from jaxcoco.engine.lanes import machine
 from jaxcoco.engine.lanes.arithmetic import lesser
-from jaxcoco.engine.lanes.assembly import BOOL, I64, Routine, Value
+from jaxcoco.engine.lanes.assembly import BOOL, I32, I64, Routine, Value
 from jaxcoco.engine.lanes.dealing import Lanes
 from jaxcoco.engine.lanes.exchange import Exchange
 from jaxcoco.engine.lanes.fusion import Fused
@@ -42,7 +42,6 @@ from jaxcoco.round import (
 POINTERS = "operands", "seeds", "record", "shared", "state", "scratch", "outcome"
 COUNTS = "strips", "begun", "done", "until"
 PARAMETERS = ", ".join([*(f"ptr noalias %{a}" for a in POINTERS), *(f"i64 %{a}" for a in COUNTS)])
-I32 = np.dtype("int32")
 Depth = enum.IntEnum("Depth", "STUDY STRIP ROUND CELL", start=0)
 
 

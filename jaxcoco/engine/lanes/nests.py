@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcoco._common.sizes import even_share, power_of_two
-from jaxcoco.engine.lanes.assembly import BOOL, I64, Routine, Value, choose
+from jaxcoco.engine.lanes.assembly import I64, Routine, Value, choose
 from jaxcoco.engine.lanes.dealing import VECTOR
 from jaxcoco.engine.lanes.special import fma
 from jaxcoco.engine.lanes.storage import Index
@@ -22,7 +22,7 @@ from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor
 UNROLLED = 240  # lines of a loop's body, up to which it is repeated to keep several sums going
 LONG_BODY = 60  # lines
 PARTIAL = 256  # bytes of partial sums, which keep any processor busy and fit in its registers
-LONG_SUM = 1024  # terms, past which a float32 sum is kept in float64
+LONG_SUM, VERY_LONG_SUM = 2**10, 2**14  # terms, past which it goes in panels, or in float64
 LARGE = 2**17  # bytes of a matrix that is summed in panels
 DOWN, ALONG = 16, 1024  # terms of a panel that goes down its columns, or along its rows
 Place = dict[int, Index]  # for some of the nest's axes
@@ -61,7 +61,7 @@ def grid(
 
 class Trial(NamedTuple):
     lines: int  # roughly the instructions of one pass of the body
-    largest: int  # the bytes of the largest array that it reads
+    largest: int  # the bytes of the largest array that it reads a vector at a time
     neighbours: int | None  # the axis along which that array's entries lie side by side
 
 
@@ -83,7 +83,7 @@ def _tried(routine: Routine, passes: list[Pass], extent: tuple, along: int | Non
     loads = [
         (tensor.size * tensor.dtype.itemsize, unknown.get(places[-1][0]))
         for tensor, *places in read.seen
-        if places and not tensor.entry
+        if places and not tensor.entry and along is not None  # lanes make each load worth its wait
     ]
     cost = len(lines) + 4 * width * sum("llvm.masked" in line for line in lines)
     return Trial(cost, *max(loads, key=operator.itemgetter(0), default=(0, None)))
@@ -122,24 +122,28 @@ def write_nest(
     return stored
 
 
-def _panels(routine: Routine, kept: dict, summed: dict, trial: Trial) -> Iterator[tuple]:
-    """Parts of the sums, as their sizes, their offset along the first axis, and whether one leads.
+def _panel_size(kept: dict, summed: dict, axis: int, trial: Trial, abreast: int) -> int:
+    """How much of this axis is summed at a time, if `abreast` partial sums share its terms."""
+    size, terms = summed[axis], math.prod(summed.values())
+    if kept and trial.largest >= LARGE:  # a matrix is read about in the order of its entries
+        size = max(DOWN, size // LONG_SUM) if trial.neighbours in kept else ALONG
+    if LONG_SUM < terms / abreast <= VERY_LONG_SUM:
+        size = min(size, power_of_two(LONG_SUM // 4 * abreast * summed[axis] / terms))
+    return size
 
-    A large matrix is read about in the order of its entries: if the sums go down its columns, a few
-    rows at a time. They start at the bottom, which a product with its rows has just left in cache.
+
+def _panels(routine: Routine, size: int, panel: int) -> Iterator[tuple[int, Any, Value | None]]:
+    """The size and start of each, and whether it is the first if that is not certain.
+
+    They go backwards, since a product with a matrix's rows has just left its last ones in cache.
     """
-    axis, size = next(iter(summed.items()))
-    down = trial.neighbours in kept
-    panel = max(DOWN, size // LONG_SUM) if down else ALONG
-    if not kept or trial.largest < LARGE or size < 2 * panel:
-        yield summed, 0, None
+    if size < 2 * panel:
+        yield size, 0, None
         return
-    top = size // panel * panel
-    if size > top:
-        yield summed | {axis: size - top}, top, None
-    with routine.counting(panel, top + 1, panel) as back:
-        leads = back.equals(panel) if size == top else routine.number(False, BOOL)
-        yield summed | {axis: panel}, top - back, leads
+    if rest := size % panel:
+        yield rest, size - rest, None
+    with routine.counting(rest + panel, size + 1, panel) as back:
+        yield panel, size - back, back.equals(panel)
 
 
 def _write_sums(
@@ -147,7 +151,7 @@ def _write_sums(
 ) -> set[Tensor]:
     """Several results at a time, or several partial sums of one, so that none waits for itself."""
     stored, copies = set[Tensor](), max(1, UNROLLED // trial.lines)
-    first, inner = next(iter(summed)), [*summed.values()][-1]
+    longest, inner = max(summed, key=summed.__getitem__), [*summed.values()][-1]
     across = min(widths[1], power_of_two(inner))
     lanes = routine.lanes if passes[0].source.varying else VECTOR
     each_total = len(passes) * lanes * passes[0].source.dtype.itemsize
@@ -161,20 +165,21 @@ def _write_sums(
     most = min(room // (rows + 1) if rows > 1 else room - 1, 2 * copies // rows, 12)
     columns = even_share(math.ceil(columns / widths[0]), most)
 
-    def start(each: Pass, place: Place, terms: int) -> list:
-        long = terms > LONG_SUM * across * partial
+    panel = _panel_size(kept, summed, longest, trial, across * partial)
+    long = math.prod((summed | {longest: panel}).values()) > LONG_SUM * across * partial
+
+    def start(each: Pass, place: Place) -> list:
         exact = long and each.join is operator.add and each.source.dtype == np.float32
         own = [power_of_two(index.width) for index in place.values()]
         width = routine.lanes if each.source.varying else max(across, *own, 1)
         dtype = float if exact else each.source.dtype
         return [routine.variable(dtype, width, each.neutral) for _ in range(partial)]
 
-    for sizes, offset, leads in _panels(routine, kept, summed, trial):
-        count = math.prod(sizes.values())
+    for size, offset, leads in _panels(routine, summed[longest], panel):
         for places in grid(routine, kept, widths[0], rows, columns):
-            totals = [(each, at, start(each, at, count)) for at in places for each in passes]
-            for terms in grid(routine, sizes, widths[1], partial):
-                read, terms = Reader(routine), [a | {first: a[first] + offset} for a in terms]
+            totals = [(each, place, start(each, place)) for place in places for each in passes]
+            for terms in grid(routine, summed | {longest: size}, widths[1], partial):
+                read, terms = Reader(routine), [a | {longest: a[longest] + offset} for a in terms]
                 for each, place, variables in totals:
                     for term, variable in zip(terms, variables, strict=False):
                         point = each.source.point([i for _, i in sorted((place | term).items())])

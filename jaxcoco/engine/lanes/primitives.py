@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from jaxcoco.engine.lanes import arithmetic, indexing, keys, reductions, views
+from jaxcoco.engine.lanes import arithmetic, indexing, keys, reductions, sorting, views
 from jaxcoco.engine.lanes.tensors import Tensor, Unsupported, full
 
 DEAR_COST = 20
@@ -98,8 +98,8 @@ def _scatter(name: str, out: Any, x: Tensor, indices: Tensor, new: Tensor, **par
 
 
 def _sort(out: Any, *arrays: Tensor, dimension: int, num_keys: int, **_: Any) -> list[Tensor]:
-    ranks = list(map(reductions.ranks_of, arrays[:num_keys]))
-    return reductions.in_sorted_order(ranks, arrays, dimension)
+    ranks = list(map(sorting.ranks_of, arrays[:num_keys]))
+    return sorting.in_sorted_order(ranks, arrays, dimension)
 
 
 def _counts(out: Any, shape: tuple, **_: Any) -> list[Tensor]:
@@ -158,6 +158,6 @@ KNOWN: dict[str, Callable] = {
     "random_wrap": lambda out, x, impl: [tuple(views.unstacked(x, len(out.shape)))],
     "sort": _sort,
     "threefry2x32": lambda out, *words: keys.hashed(keys.threefry, 2, *words),
-    "top_k": lambda out, x, k, axis, **_: reductions.largest_few(x, k, axis),
+    "top_k": lambda out, x, k, axis, **_: sorting.largest_few(x, k, axis),
     keys.PHILOX_P.name: lambda out, *words: keys.hashed(keys.philox_of_values, 4, *words),
 }  # fmt: skip

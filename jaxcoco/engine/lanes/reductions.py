@@ -1,4 +1,4 @@
-"""Primitives that go along an axis: reductions, products, running totals and sorting."""
+"""Primitives that go along an axis: reductions, products and running totals."""
 
 import functools
 import operator
@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxcoco._common.sizes import power_of_two
 from jaxcoco.engine.lanes import views
-from jaxcoco.engine.lanes.arithmetic import converted, greater, in_total_order, lesser
+from jaxcoco.engine.lanes.arithmetic import converted, greater, lesser
 from jaxcoco.engine.lanes.assembly import BOOL, Routine, Value, choose
-from jaxcoco.engine.lanes.fusion import Fused
 from jaxcoco.engine.lanes.nests import grid
 from jaxcoco.engine.lanes.storage import Index
-from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor, full, procedure, stand_in
+from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor, full, procedure
 
 JOINS: dict[str, Callable] = {
     "sum": operator.add, "prod": operator.mul, "max": greater, "min": lesser, "or": operator.or_,
@@ -76,7 +74,7 @@ def first_extreme(name: str, x: Tensor, axis: int, dtype: np.dtype) -> Tensor:
     return reduced("min", places, [axis])
 
 
-def _lines(routine: Routine, shape: tuple, axis: int) -> Any:
+def lines_along(routine: Routine, shape: tuple, axis: int) -> Any:
     """Loops over the other axes. Each gives a function from a place on this one to a point."""
     others = {each: size for each, size in enumerate(shape) if each != axis}
     for (place,) in grid(routine, others):
@@ -88,7 +86,7 @@ def running(name: str, x: Tensor, axis: int, reverse: bool) -> Tensor:
     exact = float if name in ("sum", "prod") and x.dtype.kind == "f" else x.dtype
 
     def fill(routine: Routine) -> None:
-        for at in _lines(routine, x.shape, axis):
+        for at in lines_along(routine, x.shape, axis):
             total = routine.variable(exact, result.storage.lanes(routine), _neutral(name, x.dtype))
             with routine.counting(0, size) as i:
                 point = at(size - 1 - i if reverse else i)
@@ -96,65 +94,3 @@ def running(name: str, x: Tensor, axis: int, reverse: bool) -> Tensor:
                 result.store(point, total.get().astype(x.dtype))
 
     return procedure([x], [result], fill)[0]
-
-
-def _rank(x: Value) -> Value:
-    """JAX sorts every NaN last, and −0 as 0."""
-    if x.dtype.kind != "f":
-        return x
-    return in_total_order(choose(x.differs(x), np.nan, choose(x.equals(0), 0, x)))
-
-
-def _is_before(left: list[Value], right: list[Value]) -> Value:
-    before = left[-1] < right[-1]
-    for a, b in zip(left[-2::-1], right[-2::-1], strict=True):
-        before = (a < b) | (a.equals(b) & before)
-    return before
-
-
-def in_sorted_order(keys: Sequence[Tensor], arrays: Sequence[Tensor], axis: int) -> list[Tensor]:
-    """The arrays, sorted stably by keys that are integers.
-
-    Batcher's merge exchange (Knuth, volume 3, algorithm 5.2.2M) has no branch on the data.
-    """
-    shape, size = keys[0].shape, keys[0].shape[axis]
-    inputs = [*keys, views.iota(shape, axis, "int32"), *arrays]
-    work = [Tensor(shape, a.dtype, varying=any(a.varying for a in inputs)) for a in inputs]
-    top, ranked = power_of_two(size) // 2, len(keys) + 1
-
-    def exchange(routine: Routine, low: tuple, high: tuple) -> None:
-        first, second = ([each.load(routine, point) for each in work] for point in (low, high))
-        swap = _is_before(second[:ranked], first[:ranked])
-        for each, a, b in zip(work, first, second, strict=True):
-            each.store(low, choose(swap, b, a))
-            each.store(high, choose(swap, a, b))
-
-    def merge(routine: Routine, at: Callable, p: Value, q: Value, is_first: Value) -> None:
-        gap, low = choose(is_first, p, q - p), choose(is_first, 0, p)
-        count = routine.variable("int64", start=0)
-
-        def place() -> Value:
-            return count.get() + (count.get() & -p) + low  # the next i whose bit p is as in `low`
-
-        with routine.as_long_as(lambda: place() + gap < size):
-            exchange(routine, at(place()), at(place() + gap))
-            count.set(count.get() + 1)
-
-    def fill(routine: Routine) -> None:
-        Fused(routine, list(zip(work, map(stand_in, inputs), strict=True))).finish()
-        for at in _lines(routine, shape, axis):
-            with routine.counting(0, top.bit_length()) as i, routine.counting(0, i + 1) as j:
-                p, q = (routine.number(top) >> by for by in (i, greater(j - 1, 0)))
-                merge(routine, at, p, q, j.equals(0))
-
-    return procedure(inputs, work[ranked:], fill)
-
-
-def ranks_of(x: Tensor, rank: Callable = _rank) -> Tensor:
-    return views.entrywise(rank, [x], f"i{x.dtype.itemsize}" if x.dtype.kind == "f" else x.dtype)
-
-
-def largest_few(x: Tensor, k: int, axis: int) -> list[Tensor]:
-    falling = ranks_of(x, lambda value: ~in_total_order(value))
-    ordered = in_sorted_order([falling], [x, views.iota(x.shape, axis, "int32")], axis)
-    return [views.sliced(each, {axis: range(k)}) for each in ordered]
