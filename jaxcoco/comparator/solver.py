@@ -60,8 +60,8 @@ def _normalised(program: Program, start: np.ndarray) -> tuple[Program, float]:
     return program._replace(objective=objective, constraints=constraints), loss_unit
 
 
-def _with_true_slopes(program: Program, center: np.ndarray) -> tuple[Program, Callable]:
-    """The program with slopes that are subgradients, and the step that leaves a doubtful point.
+def _with_true_slopes(program: Program, center: np.ndarray) -> tuple[Program, np.ndarray]:
+    """The program with slopes that are subgradients, and a start that is on no kink of the loss.
 
     Autodiff's can be false where branches meet, as for max(u, 0) + log1p(exp(−|u|)) at 0. Where
     the slope jumps, it is taken a hair away: from both sides, if the domain has room.
@@ -73,11 +73,14 @@ def _with_true_slopes(program: Program, center: np.ndarray) -> tuple[Program, Ca
         length = NUDGE * np.linalg.norm(width) + 1e-15 * np.linalg.norm(x)
         return (inner - x) * length / max(np.linalg.norm(inner - x), length)
 
+    def jump(near: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return np.linalg.norm((near - own) * width, axis=-1, keepdims=True) > 1e-6
+
     def mended(fn: Callable) -> Callable:
         def tangents(x: np.ndarray) -> tuple:
             step = hair(x)
             (values, own), near = fn(x), fn(x + step)[1]
-            jumps = np.linalg.norm((near - own) * width, axis=-1, keepdims=True) > 1e-6
+            jumps = jump(near, own)
             if jumps.any() and np.linalg.norm(program.project(x - step) - x + step) < (
                 1e-3 * np.linalg.norm(step)
             ):
@@ -87,7 +90,9 @@ def _with_true_slopes(program: Program, center: np.ndarray) -> tuple[Program, Ca
         return tangents
 
     functions = {name: mended(getattr(program, name)) for name in ("objective", "constraints")}
-    return program._replace(**functions), hair  # type: ignore[arg-type]
+    kinked = jump(*(program.objective(x)[1] for x in (center + hair(center), center)))
+    first = inner if kinked and np.isfinite(program.objective(inner)[0]) else center
+    return program._replace(**functions), first  # type: ignore[arg-type]
 
 
 class _Planes:
@@ -182,10 +187,8 @@ def minimize(program: Program, start: np.ndarray) -> Solution:
 
 def _minimize(program: Program, start: np.ndarray) -> Solution:
     quick, loss_unit = _normalised(program, start)
-    program, hair = _with_true_slopes(quick, start)
+    program, first = _with_true_slopes(quick, start)
     small = len(start) <= MANY_DIMENSIONS
-    doubtful = not np.array_equal(program.objective(start)[1], quick.objective(start)[1])
-    first = start + hair(start) if doubtful else start
     guess = (local_solvers.slsqp if small else local_solvers.multipliers)(quick, first)
     planes = _Planes(program, start)
     for point in (start, guess):

@@ -7,7 +7,8 @@ one beyond `until`. It returns the runs, the rounds done, whether to change kern
 The quick kernel trusts autodiff, and stops after a block in which some number is not finite. The
 careful one, compiled only then, plays that block again: it repairs subgradients, marks failures,
 and stops after a block that needed no repair. A start on a kink is common, so if round 1 is the
-trouble, it alone is played by a careful kernel of its own, which is compiled in haste.
+trouble, it alone is played by a careful kernel of its own, which is compiled in haste and
+for one run at a time.
 """
 
 import dataclasses
@@ -24,6 +25,7 @@ from jaxcoco._common import compiling, precision, trees
 from jaxcoco._common.memory import KERNEL, Memo, recall
 from jaxcoco.algorithms.base import check_stored
 from jaxcoco.engine import scan
+from jaxcoco.engine.lanes.dealing import Lanes
 from jaxcoco.engine.outcome import Outcome
 from jaxcoco.engine.packing import Packed
 from jaxcoco.engine.plan import (
@@ -134,7 +136,8 @@ class Worker:
         if self.native:
             from jaxcoco.engine.lanes.native import NativeKernel  # another JAX may not import it
 
-            layout: Any = dealing_of(plan, tile.job).for_tile(tile.cells)
+            lanes = Lanes(1, 1, 1) if tile.opening else dealing_of(plan, tile.job)
+            layout: Any = lanes.for_tile(tile.cells)
             build: Callable = functools.partial(
                 NativeKernel, job, layout, tile.careful, tile.opening
             )
@@ -157,7 +160,8 @@ class Worker:
         def prepare() -> tuple:
             kernel = self.kernel(tile, device)
             leaves = [self._placed(leaf, tile, device) for leaf in self.leaves[tile.job]]
-            return kernel, kernel.code.bound(leaves, self.outcomes and self.outcomes[tile.job])
+            outcomes = None if tile.opening else self.outcomes  # it has a layout of its own
+            return kernel, kernel.code.bound(leaves, outcomes and outcomes[tile.job])
 
         return self.kept.get((*tile[:3], tile.seeds, tile.careful, tile.opening, device), prepare)
 
