@@ -166,7 +166,9 @@ def cover(plan: Plan, resumed: list[Tile]) -> list[Tile]:
         for first_cell in range(0, len(covered), cells):
             open_seeds = np.flatnonzero(~covered[first_cell : first_cell + cells].all(axis=0))
             while open_seeds.size:
-                tiles.append(Tile(index, first_cell, cells, int(open_seeds[0]), seeds))
-                open_seeds = open_seeds[np.searchsorted(open_seeds, open_seeds[0] + seeds) :]
+                first = int(open_seeds[0])  # a shorter tile would cost `scan` another kernel
+                count = min(seeds, plan.seeds - first) if plan.engine == "lanes" else seeds
+                tiles.append(Tile(index, first_cell, cells, first, count))
+                open_seeds = open_seeds[np.searchsorted(open_seeds, first + seeds) :]
     # Jobs take turns, so that their kernels compile side by side.
     return sorted(tiles, key=lambda tile: (tile.first_seed, tile.first_cell))

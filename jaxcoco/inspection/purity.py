@@ -101,7 +101,9 @@ def _sketch(captured: Captured) -> str:
 
 
 def _states(generators: list) -> tuple:
-    return pickle.dumps([np.random.get_state(), generators]), random.getstate()
+    numpys: Any = np.random.get_state(legacy=False)
+    words = numpys["state"].pop("key", b"")  # an array is slow to pickle
+    return bytes(words), pickle.dumps([numpys, generators]), random.getstate()
 
 
 def _is_plain(value: Any) -> bool:

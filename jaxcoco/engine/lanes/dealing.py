@@ -11,6 +11,7 @@ from jaxcoco._common.sizes import even_share, power_of_two
 from jaxcoco.round import Job
 
 VECTOR = 16  # entries that are taken at a time, whatever the processor
+LONG_RUN = 2**12  # numbers of one run, from which a vector of runs would leave the cache
 STRIP_NUMBERS, TILE_NUMBERS = 2**16, 2**20  # that a strip or a tile works on, to stay in cache
 
 
@@ -67,7 +68,7 @@ def lanes_for(job: Job, cells: int, seeds: int) -> Lanes:
     matrix = any(leaf[0].size > VECTOR * own for leaf in captured)  # runs share each load of it
     if rows >= VECTOR and matrix and runs <= VECTOR:
         return Lanes(1, 1, min(4, power_of_two(seeds / 2)), across=False)
-    long = rows >= VECTOR and not matrix and own >= 8 * min(runs, VECTOR) ** 2
+    long = rows >= VECTOR and not matrix and own >= min(8 * runs**2, LONG_RUN)
     widest = 2 * VECTOR if own <= (16 if matrix else 2) * VECTOR else VECTOR
     width = 1 if long else min(widest, power_of_two(runs / 2))  # half, to keep two cores busy
     along_seeds = min(width, power_of_two(seeds))

@@ -8,8 +8,9 @@ one loop, so a round makes about as few passes over a long decision as a hand-wr
 import collections
 from collections.abc import Sequence
 
+from jaxcoco._common.sizes import even_share
 from jaxcoco.engine.lanes.assembly import Routine
-from jaxcoco.engine.lanes.nests import write_nest
+from jaxcoco.engine.lanes.nests import most_sums, write_nest
 from jaxcoco.engine.lanes.tensors import Access, Pass, Reader, Tensor, copied
 
 RECOMPUTED = 6  # instructions that a second reader repeats sooner than it loads their result
@@ -123,8 +124,11 @@ class Fused:
             joined = tuple(axis in each.axes for axis, size in enumerate(shape) if size != 1)
             nests[each.source.extent, joined, varying].append(each)
         for (extent, joined, varying), group in nests.items():
-            for tensor in write_nest(self.routine, group, extent, joined, varying):
-                tensor.entry = None
+            most = most_sums(self.routine, group[0].source) if any(joined) else len(group)
+            for first in range(0, len(group), share := even_share(len(group), most)):
+                own = group[first : first + share]
+                for tensor in write_nest(self.routine, own, extent, joined, varying):
+                    tensor.entry = None
 
 
 def _is_single(tensor: Tensor) -> bool:

@@ -21,7 +21,7 @@ from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor
 
 UNROLLED = 240  # lines of a loop's body, up to which it is repeated to keep several sums going
 LONG_BODY = 60  # lines
-PARTIAL = 256  # bytes of partial sums, which keep any processor busy and fit in its registers
+TOTALS = 256  # bytes of running totals, which keep any processor busy and fit in its registers
 LONG_SUM, VERY_LONG_SUM = 2**10, 2**14  # terms, past which it goes in panels, or in float64
 LARGE = 2**17  # bytes of a matrix that is summed in panels
 DOWN, ALONG = 16, 1024  # terms of a panel that goes down its columns, or along its rows
@@ -122,6 +122,15 @@ def write_nest(
     return stored
 
 
+def _total_bytes(routine: Routine, source: Tensor) -> int:
+    return (routine.lanes if source.varying else VECTOR) * source.dtype.itemsize
+
+
+def most_sums(routine: Routine, like: Tensor) -> int:
+    """How many may share a nest. A total that is kept in memory costs more than another pass."""
+    return max(2, TOTALS // _total_bytes(routine, like))
+
+
 def _panel_size(kept: dict, summed: dict, axis: int, trial: Trial, abreast: int) -> int:
     """How much of this axis is summed at a time, if `abreast` partial sums share its terms."""
     size, terms = summed[axis], math.prod(summed.values())
@@ -153,9 +162,8 @@ def _write_sums(
     stored, copies = set[Tensor](), max(1, UNROLLED // trial.lines)
     longest, inner = max(summed, key=summed.__getitem__), [*summed.values()][-1]
     across = min(widths[1], power_of_two(inner))
-    lanes = routine.lanes if passes[0].source.varying else VECTOR
-    each_total = len(passes) * lanes * passes[0].source.dtype.itemsize
-    partial = 1 if kept else max(1, min(4, copies, inner // across // 2, PARTIAL // each_total))
+    each_total = len(passes) * _total_bytes(routine, passes[0].source)
+    partial = 1 if kept else max(1, min(4, copies, inner // across // 2, TOTALS // each_total))
     room = max(1, routine.registers * 15 // 16 // each_total)  # for the totals and their factors
     if across > 1:  # the longest axis outermost, so that a matrix is read once
         kept = dict(sorted(kept.items(), key=lambda item: -item[1]))
