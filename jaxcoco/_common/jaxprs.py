@@ -31,7 +31,7 @@ def of_function(fn: Callable, arguments: tuple, axes: list) -> tuple[Any, Any]:
     (leaves, structure), outputs = jax.tree.flatten(arguments), []
 
     def flat(*leaves: Any) -> list:
-        results, found = jax.tree.flatten(fn(*structure.unflatten(leaves)))
+        results, found = jax.tree.flatten(fn(*jax.tree.unflatten(structure, leaves)))
         outputs.append(found)
         return results
 

@@ -41,9 +41,11 @@ def execute(
     waiting = collections.deque(tile for tile in cover(plan, resumed) if tile.done < plan.rounds)
     # A thread for each core or device, since one XLA call does not use several cores well.
     threads = max(len(devices_in_use()), 1 if plan.eager or plan.memories else executors.cores())
+    local = executors.is_local(executor)
+    direct = local and not checkpoint  # whether the workers fill the outcomes themselves
     build = functools.partial(_worker, plan._replace(jobs=[]))
-    if executors.is_local(executor):  # kernels fill the outcomes, unless their work is to be saved
-        build = functools.partial(Worker, plan, None if checkpoint else outcomes)
+    if local:
+        build = functools.partial(Worker, plan, outcomes if direct else None)
     with contextlib.closing(executors.completed(executor, build, threads, waiting)) as ended:
         for before, future in ended:
             try:
@@ -53,7 +55,8 @@ def execute(
                     raise
                 waiting.extendleft(_halved(before, checkpoint))
                 continue
-            outcomes[tile.job].gather(tile, recorded)
+            if not direct:
+                outcomes[tile.job].gather(tile, recorded)
             if checkpoint:
                 checkpoint.save(plan, tile, recorded)
             if tile.done < plan.rounds:

@@ -121,7 +121,7 @@ def rows_to_host(rows: Arrays, count: int, accelerator: bool) -> list[Arrays]:
 class Worker:
     """Holds a plan in one process, with a copy of its arrays on each device in use.
 
-    If it is given the jobs' `outcomes`, its kernels may write what they record straight into them.
+    If it is given the jobs' `outcomes`, it fills them itself and returns no rows.
     """
 
     def __init__(self, plan: Plan, outcomes: list[Outcome] | None = None) -> None:
@@ -196,7 +196,11 @@ class Worker:
                 run, _, _, rows = play(tile, reached, window)
 
             passed = int(np.count_nonzero(window <= reached))
-            kept += rows_to_host(rows, passed, bool(self.plan.memories))
+            rows = rows_to_host(rows, passed, bool(self.plan.memories))
             careful = tile.careful != change and not tile.opening
             tile = tile._replace(done=reached, careful=careful, run=run, opening=opening)
+            if self.outcomes:
+                self.outcomes[tile.job].gather(tile, rows)
+            else:
+                kept += rows
         return tile, kept

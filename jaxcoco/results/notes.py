@@ -50,7 +50,7 @@ def notes_on(runs: Variables, refuted: list[str], warming: list[str], rounds: in
 def _mean_at(runs: Variables, name: str, index: int = -1) -> np.ndarray:
     """Over the runs that never failed, in one recorded round. The last axis is the constraints'."""
     alive = runs["failed_at"].values[..., None] == 0
-    values = runs[name].values[*[slice(None)] * (alive.ndim - 1), index]
+    values = np.moveaxis(runs[name].values, alive.ndim - 1, 0)[index]
     total = values.reshape(*alive.shape[:-1], -1).sum(-2, float, where=alive.all() or alive)
     return total / np.maximum(alive.sum(-2), 1)
 

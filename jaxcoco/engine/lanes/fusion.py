@@ -10,7 +10,8 @@ from collections.abc import Sequence
 
 from jaxcoco._common.sizes import even_share
 from jaxcoco.engine.lanes.assembly import Routine
-from jaxcoco.engine.lanes.nests import most_sums, write_nest
+from jaxcoco.engine.lanes.nests import write_nest
+from jaxcoco.engine.lanes.sums import most_sums
 from jaxcoco.engine.lanes.tensors import Access, Pass, Reader, Tensor, copied
 
 RECOMPUTED = 6  # instructions that a second reader repeats sooner than it loads their result

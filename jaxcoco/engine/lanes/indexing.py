@@ -13,7 +13,7 @@ from jaxcoco.engine.lanes.arithmetic import greater, lesser
 from jaxcoco.engine.lanes.assembly import I64, Routine, Value, choose, vector_of
 from jaxcoco.engine.lanes.dealing import VECTOR
 from jaxcoco.engine.lanes.fusion import Fused
-from jaxcoco.engine.lanes.nests import grid, strides
+from jaxcoco.engine.lanes.grids import grid, strides
 from jaxcoco.engine.lanes.storage import Index, Point
 from jaxcoco.engine.lanes.tensors import Access, Reader, Tensor, procedure, stand_in
 

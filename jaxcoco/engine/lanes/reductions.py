@@ -10,7 +10,7 @@ import numpy as np
 from jaxcoco.engine.lanes import views
 from jaxcoco.engine.lanes.arithmetic import converted, greater, lesser
 from jaxcoco.engine.lanes.assembly import BOOL, Routine, Value, choose
-from jaxcoco.engine.lanes.nests import grid
+from jaxcoco.engine.lanes.grids import grid
 from jaxcoco.engine.lanes.storage import Index
 from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor, full, procedure
 
