@@ -187,5 +187,6 @@ FURTHER = {
     "`A @ x`, 500 constraints, d = 20": lambda: Shape(constraints(500, 20), 1000, 100),
     "least squares, d = 1,000, 1 seed": lambda: Shape(least_squares(1000), 1, 1000),
     "a sorted tail, d = 50": lambda: Shape(worst_tenth(50), 256, 500),
+    "a sorted tail, d = 1,000, 2 seeds": lambda: Shape(worst_tenth(1000), 2, 500),
     "largest eigenvalue, d = 6, on `scan`": lambda: Shape(eigenvalue(6), 64, 1000),
 }

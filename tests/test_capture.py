@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 from support import budget, compilations, quietly
 
 import jaxcoco as coco
+from jaxcoco._common import jaxprs
+from jaxcoco._common.fingerprint import digest
 
 
 def nearest(target, weight, count):
@@ -109,3 +111,19 @@ def test_a_function_that_jax_holds_as_an_object_is_recognised_again():
     with compilations() as compiled:
         run()
     assert not compiled
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_the_quick_trace_is_the_one_that_make_jaxpr_gives(wide):
+    def fn(x, key, rest):
+        i = jax.random.choice(key, 3, p=np.array([0.2, 0.3, 0.5]))
+        return {
+            "a": jax.nn.softplus(x["w"] @ jnp.asarray(np.eye(3))[i]) * 2.5,
+            "b": (None, rest + 1, 7),
+        }
+
+    with jax.enable_x64(wide):
+        arguments = {"w": jax.ShapeDtypeStruct((2, 3), "float32")}, jax.random.key(0), 1.5
+        traced, structure = jaxprs.of_function(fn, arguments, [])
+        expected, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
+        assert (digest(traced), structure) == (digest(expected), jax.tree.structure(shapes))

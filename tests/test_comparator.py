@@ -8,7 +8,7 @@ from support import budget, quadratic, quietly, random_rows
 
 import jaxcoco as coco
 from jaxcoco import draws
-from jaxcoco.comparator import best_point, oracles, solver
+from jaxcoco.comparator import best_point, local_solvers, oracles, solver
 from jaxcoco.inspection import tracing
 
 NOTHING = coco.Sampled(lambda key, t: 0.0)
@@ -255,3 +255,30 @@ def test_a_mean_taken_in_batches_counts_each_row_once(count):
         (value,), (gradient,) = oracle.function("mean loss", (rows, np.arange(count)))(x)
     assert_allclose(value, np.exp(rows @ x).mean(), rtol=1e-12)
     assert_allclose(gradient, np.exp(rows @ x) @ rows / count, rtol=1e-11)
+
+
+def test_a_kink_at_the_centre_does_not_trap_the_search(monkeypatch):
+    """It costs about as many evaluations as the same kink out of the way."""
+    visited, slsqp = [], local_solvers.slsqp
+
+    def counted(program, start):
+        def objective(x):
+            visited[-1] += 1
+            return program.objective(x)
+
+        return slsqp(program._replace(objective=objective), start)
+
+    monkeypatch.setattr(local_solvers, "slsqp", counted)
+    rows = coco.Bootstrap(np.random.default_rng(0).random((200, 4)))
+    for corner in (0, -0.1):
+
+        def loss(x, z, corner=corner):
+            return jnp.sum((x - z) ** 4) + 1.1 * jnp.linalg.norm(x - corner)
+
+        visited.append(0)
+        found = solved(coco.Problem(loss, lambda x, z: z @ x - 0.5, rows, coco.Box(-np.ones(4), 1)))
+        x = cp.Variable(4)
+        cost = cp.sum((x[None] - rows.data) ** 4) / 200 + 1.1 * cp.norm(x - corner)
+        cp.Problem(cp.Minimize(cost), [rows.data.mean(0) @ x <= 0.5]).solve()
+        assert_allclose(found.x, x.value, atol=1e-4)
+    assert visited[0] < 2 * visited[1], visited

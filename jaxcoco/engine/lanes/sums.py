@@ -19,7 +19,7 @@ UNROLLED = 240  # lines of a loop's body, up to which it is repeated to keep sev
 HELD = 256  # bytes of running totals, which keep any processor busy and fit in its registers
 LONG_SUM, VERY_LONG_SUM = 2**10, 2**14  # terms, past which it goes in panels, or in float64
 LARGE = 2**17  # bytes of a matrix that is summed in panels
-DOWN, ALONG = 16, 1024  # terms of a panel that goes down its columns, or along its rows
+DOWN, ALONG = 8, 1024  # terms of a panel that goes down its columns, or along its rows
 
 
 class Trial(NamedTuple):
