@@ -228,6 +228,23 @@ def test_replayed_data_stays_out_of_the_compiled_code(engine, monkeypatch):
     assert sizes[1] < 1.1 * sizes[0]
 
 
+@pytest.mark.parametrize("dtype", [">i4", ">f8"])
+def test_arrays_in_another_byte_order(dtype):
+    functions = lambda x, z, p: x * z * p[1], lambda x, z, p: x - p[0]
+    data = np.array([3, 5], dtype)
+    problem = coco.Problem(*functions, coco.Replay(data), coco.Box(0, 1), params=data)
+    result = quietly(problem, coco.ScaleFree(), rounds=1)
+    assert_allclose([result["loss"].item(), result["violation"].item()], [7.5, -2.5])
+
+
+def test_results_share_no_labels():
+    first = quietly(budget(), coco.ScaleFree(), rounds=1)
+    first["coordinate"].attrs["units"] = "m"
+    first["coordinate"].values[0] = "y"
+    again = quietly(budget(), coco.ScaleFree(), rounds=1)["coordinate"]
+    assert (again.attrs, again.values.tolist()) == ({}, ["x"])
+
+
 def test_global_float64_is_followed_and_can_be_overridden():
     with jax.enable_x64(True):
         assert quietly(budget(), coco.ScaleFree(), rounds=9)["loss"].dtype == np.float64

@@ -7,9 +7,7 @@ import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
-from jax.api_util import debug_info, shaped_abstractify
-from jax.extend.linear_util import wrap_init
-from jax.interpreters.partial_eval import dce_jaxpr, trace_to_jaxpr_dynamic
+from jax.interpreters.partial_eval import dce_jaxpr
 
 ELEMENTWISE = {
     "abs", "add", "add_any", "and", "atan2", "ceil", "clamp", "convert_element_type", "copy",
@@ -28,6 +26,10 @@ def of_function(fn: Callable, arguments: tuple, axes: list) -> tuple[Any, Any]:
         trace = jax.make_jaxpr(lambda *a: fn(*a), axis_env=axes, return_shape=True)
         traced, shapes = trace(*arguments)
         return traced, jax.tree.structure(shapes)
+    from jax.api_util import debug_info, shaped_abstractify  # another JAX may lack these
+    from jax.extend.linear_util import wrap_init
+    from jax.interpreters.partial_eval import trace_to_jaxpr_dynamic
+
     (leaves, structure), outputs = jax.tree.flatten(arguments), []
 
     def flat(*leaves: Any) -> list:

@@ -106,6 +106,8 @@ def cast(tree: Tree, dtype: Any) -> Tree:
 
     def convert(leaf: Any) -> Any:
         leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        if isinstance(leaf, np.ndarray) and not leaf.dtype.isnative:  # as some files hold them
+            leaf = leaf.astype(leaf.dtype.newbyteorder("="))
         if leaf.dtype == dtype or not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
         return host_copy(leaf, dtype) if isinstance(leaf, np.ndarray) else leaf.astype(dtype)

@@ -90,8 +90,9 @@ def _with_true_slopes(program: Program, center: np.ndarray) -> tuple[Program, np
         return tangents
 
     functions = {name: mended(getattr(program, name)) for name in ("objective", "constraints")}
-    kinked = jump(*(program.objective(x)[1] for x in (center + hair(center), center)))
-    first = inner if kinked and np.isfinite(program.objective(inner)[0]) else center
+    first, nudged = center, center + hair(center)
+    if jump(program.objective(nudged)[1], program.objective(center)[1]):
+        first = inner if np.isfinite(program.objective(inner)[0]) else nudged
     return program._replace(**functions), first  # type: ignore[arg-type]
 
 

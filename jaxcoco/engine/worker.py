@@ -7,8 +7,8 @@ one beyond `until`. It returns the runs, the rounds done, whether to change kern
 The quick kernel trusts autodiff, and stops after a block in which some number is not finite. The
 careful one, compiled only then, plays that block again: it repairs subgradients, marks failures,
 and stops after a block that needed no repair. A start on a kink is common, so if round 1 is the
-trouble, it alone is played by a careful kernel of its own, which is compiled in haste and
-for one run at a time.
+trouble, it alone is played by a careful kernel of its own, which is compiled in haste. Under
+`lanes` that takes one run at a time, since wide vectors are slow to compile.
 """
 
 import dataclasses

@@ -58,7 +58,7 @@ def _swapped_high_word(words: Value, factor: int) -> Value:
 
 
 def philox_of_values(k0: Value, k1: Value, *counter: Value) -> list[Value]:
-    """As `draws.philox`. In each round the first and third words change places, the others back."""
+    """As `draws.philox`. Every other round has its lanes swapped, and the low words lag one."""
     (c0, c1, c2, c3), (m0, m1), (w0, w1) = counter, draws.MULTIPLIERS, draws.KEY_STEPS
     c1, c3, keys = _swapped(c1), _swapped(c3), [(_swapped(k0), _swapped(k1)), (k0, k1)]
     for i in range(draws.ROUNDS):
