@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcoco import paths
 from jaxcoco._common import precision, trees
+from jaxcoco._common.effort import effort_of
 from jaxcoco._common.memory import of_first, quick_jit
 from jaxcoco._common.trees import Tree
 from jaxcoco.comparator.local_solvers import Program, Tangents
@@ -60,13 +61,17 @@ def _ask(flat: jax.Array, problem: Model, data: Tree, *, question: str) -> jax.A
         rows = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(feedback.constraint_grad)]
         return jnp.concatenate([feedback.constraint[:, None], *rows], axis=1)
 
-    return _mean_in_batches(answer, data, len(flat)) if "mean" in question else answer(data)
+    if "mean" not in question:
+        return answer(data)
+    one = jax.tree.map(lambda leaf: leaf[:1], data[0]), np.ones(1, bool)
+    effort = effort_of(functools.partial(asked.constraint, x), one)
+    return _mean_in_batches(answer, data, len(flat), effort.most_at_once)
 
 
-def _mean_in_batches(summed: Callable, data: Tree, least: int) -> jax.Array:
+def _mean_in_batches(summed: Callable, data: Tree, least: int, most: int) -> jax.Array:
     """A batch stays in cache. With `least` rows, it outweighs the work that needs x alone."""
     rows, count = data[0], len(data[1])
-    size = min(count, max(least, BATCH_NUMBERS * count // trees.count_entries(data)))
+    size = min(count, most, max(least, BATCH_NUMBERS * count // trees.count_entries(data)))
 
     @jax.jit
     def batch(first: jax.Array) -> jax.Array:

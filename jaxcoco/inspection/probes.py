@@ -1,5 +1,6 @@
 """Trying a problem's functions at many points: for the constants, and for convexity."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,9 @@ import numpy as np
 
 from jaxcoco import draws, paths, streams
 from jaxcoco._common import jaxprs, trees
+from jaxcoco._common.effort import effort_of
 from jaxcoco._common.memory import quick_jit
+from jaxcoco._common.sizes import even_share
 from jaxcoco._common.trees import Tree
 from jaxcoco.inspection.tracing import bare
 from jaxcoco.model import Model
@@ -17,6 +20,8 @@ from jaxcoco.subgradients import inner_point, observe
 
 DRAWS = 4096  # fixed, so that an estimate does not depend on the horizon
 BUDGET = 2**23  # the numbers that the probes may hold together
+OPERATIONS = 2**24  # of the functions over all draws, where the probes only check what is stated
+FEWEST_DRAWS = 64
 MARGIN = 1.25  # a search finds less than the true maximum
 HAIR, INWARD = 1e-5, 0.01  # shares of the way
 # From the start, each stop goes to the far side along +∇f, −∇f, +∇g or −∇g, or (no direction) to a
@@ -40,30 +45,39 @@ def rounds_to_try(model: Model, last: int | None = None) -> np.ndarray:
     tables = [part.rows for part in ordered if isinstance(part, streams.Rows)]
     size = model.data_size + model.constraints * trees.count_entries(model.start)
     rounds = max([DRAWS, *tables])
-    count = min(rounds, max(64, BUDGET // size))
+    count = min(rounds, max(FEWEST_DRAWS, BUDGET // size))
     return np.linspace(1, last or rounds, count).round().astype(np.int32)
 
 
-def probe(model: Model, last: int | None = None, inward: float = 0) -> Findings:
+def probe(
+    model: Model, last: int | None = None, inward: float = 0, brief: bool = False
+) -> Findings:
     """Pure JAX, so it also serves under the user's own jit and grad.
 
     It tries rounds up to `last`, if given. Each point moves `inward` by that share of the way.
+    Findings that set no constant may be `brief`, which tries dear functions on fewer rounds.
     """
-    ts = rounds_to_try(model, last)
+    ts, model = rounds_to_try(model, last), bare(model)
+    with jax.disable_jit(False):
+        z = model.data[1].unflatten(model.data[0])
+        effort = effort_of(lambda x, z: (model.f(x, z), model.g(x, z)), model.start, z)
+    if brief and (count := max(FEWEST_DRAWS, OPERATIONS // effort.operations)) < len(ts):
+        ts = ts[np.linspace(0, len(ts) - 1, count).round().astype(int)]
     horizon = int(ts[-1]) if model.has_state else None
     root = np.zeros(2, np.uint32)  # as a constant, XLA would slowly fold a split key for each round
     with jax.disable_jit(False):
-        return _probe(bare(model), root, ts, np.array(inward, model.dtype), horizon=horizon)
+        share = np.array(inward, model.dtype)
+        return _probe(model, root, ts, share, horizon=horizon, at_once=effort.most_at_once)
 
 
-def examine(model: Model) -> Findings:
+def examine(model: Model, brief: bool) -> Findings:
     """`probe`, which also tells a function that is not convex from a slope that is false.
 
     Autodiff is right almost everywhere, so a convex function passes just inside the same points.
     """
-    found = jax.device_get(probe(model))
+    found = jax.device_get(probe(model, brief=brief))
     if suspects := [role for role in ROLES if found[role] < 0]:
-        inside = jax.device_get(probe(model, inward=INWARD))
+        inside = jax.device_get(probe(model, inward=INWARD, brief=brief))
         cleared = [role for role in suspects if inside[role] >= 0]
         found |= {role: inside[role] for role in cleared}
         found |= {f"{role} at an edge": not found[f"{role} at the start"] for role in cleared}
@@ -76,8 +90,19 @@ def _may_hang_in_batches(model: Model) -> bool:
     return jax.__version_info__ < (0, 11) and any(eqn.primitive.name in LAPACK for eqn in eqns)
 
 
+def _in_batches(fn: Callable, most: int, ts: jax.Array, states: Tree) -> Tree:
+    """The last batch is filled with repeats, since a shorter one would be compiled apart."""
+    if (size := even_share(count := len(ts), most)) == count:
+        return jax.vmap(fn)(ts, states)
+    places = np.arange(count + -count % size).clip(max=count - 1)
+    filled = jax.tree.map(lambda leaf: jnp.asarray(leaf)[places], (ts, states))
+    return jax.lax.map(lambda pair: fn(*pair), filled, batch_size=size if size > 1 else None)
+
+
 @quick_jit
-def _probe(model: Model, root: Any, ts: jax.Array, inward: Any, *, horizon: int | None) -> Findings:
+def _probe(
+    model: Model, root: Any, ts: jax.Array, inward: Any, *, horizon: int | None, at_once: int
+) -> Findings:
     problem, states = trees.unchecked(model, stream=streams.in_order(model.stream)), None
     if horizon and problem.has_state:
         states, ts = paths.typical_states(problem, draws.PROBE_SEED + 1, len(ts), horizon)
@@ -138,10 +163,8 @@ def _probe(model: Model, root: Any, ts: jax.Array, inward: Any, *, horizon: int 
         return (finite(slopes[:, 0] + slopes[:, 1]) > room).any()
 
     reacts = any(isinstance(part, streams.Adaptive) for part in streams.parts(problem.stream))
-    if _may_hang_in_batches(model):
-        sizes, lines, squared_moves = jax.lax.map(lambda pair: tour(*pair), (ts, states))
-    else:
-        sizes, lines, squared_moves = jax.vmap(tour)(ts, states)
+    at_once = 1 if _may_hang_in_batches(model) else at_once
+    sizes, lines, squared_moves = _in_batches(tour, at_once, ts, states)
     df, dg, g = (finite(jnp.abs(values[:, 2:])).max() for values in sizes)
     largest = dict(zip(CONSTANTS, (trees.safe_sqrt(df), trees.safe_sqrt(dg), g), strict=True))
     found = largest | {"diameter": trees.safe_sqrt(finite(squared_moves).max())}
@@ -165,7 +188,10 @@ def with_constants(problem: Any, findings: Findings | None = None) -> Any:
     return trees.unchecked(problem, **missing)
 
 
+def states_all(problem: Any) -> bool:
+    return all(getattr(problem, name) is not None for name in CONSTANTS)
+
+
 def estimated(model: Model) -> Model:
     """The model with all its constants. It is probed only if it lacks one."""
-    lacking = any(getattr(model, name) is None for name in CONSTANTS)
-    return with_constants(model, probe(model)) if lacking else model
+    return model if states_all(model) else with_constants(model, probe(model))

@@ -50,10 +50,12 @@ def inspect(request: Request) -> Inspection:
         fits = functools.partial(integers.require_32_bits, problem, each)
         recall(("fits", content), fits, content)
 
-    def probed(model: Model, content: Code) -> probes.Findings:
-        return recall(("findings", content), lambda: probes.examine(model), content)
+    brief = probes.states_all(request.problem)
 
-    if all(memory.cache.has(("findings", content)) for content in contents):
+    def probed(model: Model, content: Code) -> probes.Findings:
+        return recall(("findings", content, brief), lambda: probes.examine(model, brief), content)
+
+    if all(memory.cache.has(("findings", content, brief)) for content in contents):
         findings = futures.Future[list[probes.Findings]]()
         findings.set_result(list(map(probed, models, contents)))
     else:
@@ -113,6 +115,7 @@ def sizes_around(request: Request, inspection: Inspection, cell: int, star: Any)
     def tour() -> probes.Findings:
         start = model.start if x is None else trees.unflatten(x.astype(model.dtype), model.start)
         with precision.using(model.dtype):
-            return jax.device_get(probes.probe(trees.unchecked(model, start=start), last))
+            moved = trees.unchecked(model, start=start)
+            return jax.device_get(probes.probe(moved, last, brief=True))
 
     return recall(("tour", content, digest(x), last), tour, content)
