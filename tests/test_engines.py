@@ -146,6 +146,21 @@ def test_the_largest_gradient_is_right_though_its_factors_squares_are_out_of_ran
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("engine", ["scan", "lanes"])
+def test_a_largest_entry_has_its_gradient_in_a_round_that_starts_on_a_kink(engine):
+    def loss(x, z):
+        return (MATRIX[:8, :7] * z[0] - x).max(1).mean() + jnp.linalg.norm(x)
+
+    stream = coco.Sampled(lambda key, t: jax.random.normal(key, (7,)))
+    functions = loss, lambda x, z: x.sum() - 1, stream
+    problem = coco.Problem(*functions, coco.Box(-np.ones(7), 1), 9, 9, 9, comparator=False)
+    result = quietly(problem, coco.ScaleFree(), rounds=10, seeds=8, engine=engine)
+    expected = coco.rollout(problem, coco.ScaleFree(), rounds=10).loss
+    assert not result["failed_at"].any()
+    assert_allclose(result["loss"].sel(seed=0, round=10), expected, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_a_step_whose_square_overflows_still_lands_on_the_ball():
     rows = MATRIX[:40, :3]
     functions = lambda x, z: z @ x, lambda x, z: x.sum() - 9

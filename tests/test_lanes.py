@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import platform
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +15,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 from jaxcoco import draws
-from jaxcoco.engine.lanes import machine
+from jaxcoco.engine.lanes import machine, team
 from jaxcoco.engine.lanes.assembly import Routine
 from jaxcoco.engine.lanes.fusion import Fused
 from jaxcoco.engine.lanes.interpreter import Graph, traced_graph
 from jaxcoco.engine.lanes.tensors import Unsupported
 
 MATRIX = np.random.default_rng(0).normal(size=(70, 70)) / 8
-PARAMETERS = "ptr noalias %operands, ptr noalias %scratch"
+PARAMETERS = f"ptr noalias %operands, ptr noalias %scratch, {team.MEMBERSHIP}"
 
 
-def natively(fn, *arrays, lanes=1, mapped=(), in_place=False):
+def natively(fn, *arrays, lanes=1, mapped=(), in_place=False, members=1):
     """`fn(*arrays)`, as a list. The `mapped` arrays, and with them the results, lead with lanes."""
-    routine, graph = Routine(lanes, machine.register_bytes()), Graph()
+    routine, graph = Routine(lanes, machine.register_bytes(), PARAMETERS), Graph()
+    team.write_helping(routine)
 
     def tensor(array, varying):
         like = array[..., 0] if varying else array
@@ -42,10 +44,11 @@ def natively(fn, *arrays, lanes=1, mapped=(), in_place=False):
     results = [np.zeros(a.shape + (lanes,) * bool(mapped), a.dtype) for a in traced.out_avals]
     targets = inputs if in_place else [tensor(a, bool(mapped)) for a in results]
     Fused(routine, list(zip(targets, graph.build(traced, inputs), strict=True))).finish()
-    text, size = routine.finished(PARAMETERS)
+    text, size = routine.finished()
     operands = [np.asarray(recipe({}), order="C") for recipe in graph.operands]
     table, scratch = np.array([a.ctypes.data for a in operands]), np.zeros(size + 64, "uint8")
-    machine.assembled(text, PARAMETERS)(table.ctypes.data, scratch.ctypes.data)
+    kernel = machine.assembled(text, PARAMETERS)
+    team.call_as_team(kernel, (table.ctypes.data, scratch.ctypes.data), members)
     assert not scratch[size:].any()
     return [np.moveaxis(a, -1, 0) if mapped else a for a in (given if in_place else results)]
 
@@ -252,7 +255,9 @@ def test_the_functions_behind_samplers_are_as_accurate_as_xlas(dtype):
     x = np.concatenate([np.linspace(-1, 1, 9001), 1 - np.geomspace(info.epsneg, 1, 9000), EDGES])
     x, y = x.astype(dtype), np.concatenate([np.linspace(-5, 40, 9001), EDGES]).astype(dtype)
     with jax.enable_x64(True):
-        assert_allclose(natively(lax.erf_inv, x)[0], lax.erf_inv(x), rtol=16 * info.eps)
+        # The tails keep XLA's own rounding. Nearer 0, that of jax 0.10 is itself 16 roundings off.
+        exact = np.where(abs(x) < 0.9, special.erfinv(x.astype(float)), lax.erf_inv(x))
+        assert_allclose(natively(lax.erf_inv, x)[0], exact, rtol=16 * info.eps)
         exact = np.where(np.isinf(y), np.inf, special.gammaln(y.astype(float)))
         assert_allclose(natively(lax.lgamma, y)[0], exact, rtol=8 * info.eps, atol=64 * info.eps)
 
@@ -338,6 +343,22 @@ def test_sums_in_panels(shape, lanes):
     with jax.enable_x64(True):
         A = rng.normal(size=shape)
         assert_as_jax(sums, A, x, y, lanes=lanes, mapped=mapped, tolerance=1e-10)
+
+
+@pytest.mark.parametrize("absent", [False, True])
+def test_a_team_gives_the_same_bits_even_if_its_helpers_never_come(absent, monkeypatch):
+    def products(A, x, Y):
+        for _ in range(3):
+            x = jnp.tanh(A @ x * x[0]) @ A
+        return x, Y @ A
+
+    if absent:
+        monkeypatch.setattr(threading.Thread, "run", lambda _: None)
+    rng = np.random.default_rng(0)
+    arrays = [rng.random(shape, "float32") / 20 for shape in [(403, 1001), 1001, (3, 403)]]
+    assert_as_jax(products, *arrays, members=5, tolerance=1e-5)
+    for found, alone in zip(*(natively(products, *arrays, members=n) for n in (3, 1)), strict=True):
+        assert_array_equal(found, alone)
 
 
 @pytest.mark.parametrize("size", [16, 17, 31, 32, 33, 100, 1000])

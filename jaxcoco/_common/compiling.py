@@ -12,12 +12,12 @@ from jaxcoco._common import trees
 # For code that runs only a few times: far quicker to compile, and about as fast.
 SOON = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # library fusions are slow on short rows
+    # At level 0 a value is rounded differently in each loop, and the gradient of `max` can be NaN.
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
 }
-HASTY = SOON | {"xla_backend_optimization_level": 0}
 _trying = threading.Lock()  # else one thread reads from JAX's disk cache what another is writing
 
 

@@ -12,6 +12,7 @@ from jaxcoco.round import Job
 
 VECTOR = 16  # entries that are taken at a time, whatever the processor
 LONG_RUN = 2**12  # numbers of one run, from which a vector of runs would leave the cache
+UNCACHED = 2**19  # entries of a matrix that is too large for a core's own cache
 STRIP_NUMBERS, TILE_NUMBERS = 2**16, 2**20  # that a strip or a tile works on, to stay in cache
 
 
@@ -65,9 +66,11 @@ def lanes_for(job: Job, cells: int, seeds: int) -> Lanes:
     shapes = [leaf.shape for leaf in (*jax.tree.leaves(model.start), *model.data[0])]
     rows = next((size for size in max(shapes, key=math.prod)[::-1] if size > 1), 1)
     captured = jax.tree.leaves((model.loss, model.constraint, model.params))
-    matrix = any(leaf[0].size > VECTOR * own for leaf in captured)  # runs share each load of it
+    largest = max((leaf[0].size for leaf in captured), default=0)
+    matrix = largest > VECTOR * own  # runs share each load of it
     if rows >= VECTOR and matrix and runs <= VECTOR:
-        return Lanes(1, 1, min(4, power_of_two(seeds / 2)), across=False)
+        tiles = 1 if largest >= max(UNCACHED, 128 * own) else 2  # a team reads it once, not twice
+        return Lanes(1, 1, min(4, power_of_two(seeds / tiles)), across=False)
     long = rows >= VECTOR and not matrix and own >= min(8 * runs**2, LONG_RUN)
     widest = 2 * VECTOR if own <= (16 if matrix else 2) * VECTOR else VECTOR
     width = 1 if long else min(widest, power_of_two(runs / 2))  # half, to keep two cores busy

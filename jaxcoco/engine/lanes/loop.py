@@ -18,7 +18,7 @@ from jaxcoco._common import trees
 from jaxcoco._common.trees import Tree
 from jaxcoco.algorithms.base import check_stored
 from jaxcoco.domains import in_haste
-from jaxcoco.engine.lanes import machine
+from jaxcoco.engine.lanes import machine, team
 from jaxcoco.engine.lanes.arithmetic import lesser
 from jaxcoco.engine.lanes.assembly import BOOL, I32, I64, Routine, Value
 from jaxcoco.engine.lanes.dealing import Lanes
@@ -41,7 +41,9 @@ from jaxcoco.round import (
 
 POINTERS = "operands", "seeds", "record", "shared", "state", "scratch", "outcome"
 COUNTS = "strips", "begun", "done", "until"
-PARAMETERS = ", ".join([*(f"ptr noalias %{a}" for a in POINTERS), *(f"i64 %{a}" for a in COUNTS)])
+PARAMETERS = ", ".join(
+    [*(f"ptr noalias %{a}" for a in POINTERS), *(f"i64 %{a}" for a in COUNTS), team.MEMBERSHIP]
+)
 Depth = enum.IntEnum("Depth", "STUDY STRIP ROUND CELL", start=0)
 
 
@@ -87,7 +89,7 @@ class Listing:
 
     def __init__(self, traced: Traced, swept: list[bool], lanes: Lanes) -> None:
         self.traced, self.lanes, self.graph = traced, lanes, Graph()
-        self.routine = routine = Routine(lanes.width, machine.register_bytes())
+        self.routine = routine = Routine(lanes.width, machine.register_bytes(), PARAMETERS)
         self.deepest = Depth.CELL if lanes.groups > 1 else Depth.ROUND
         self.exchange = exchange = Exchange(routine, lanes, self.deepest)
         self.strips, self.begun, self.done, self.until = (
@@ -152,7 +154,7 @@ class Listing:
 
     def text(self) -> tuple[str, int]:
         """The code, and the bytes of scratch memory that it needs. It can be written only once."""
-        routine = self.routine
+        team.write_helping(routine := self.routine)
         done, first_slot = routine.variable(I64, start=self.done), routine.variable(I64, start=0)
         change, flagged = routine.variable(BOOL, start=False), routine.variable(BOOL)
         with self._each_strip(), self._each_group():
@@ -174,7 +176,7 @@ class Listing:
         outcome = Storage(2, I64, False, lambda _: "%outcome")
         outcome.store(Index(0), done.get())
         outcome.store(Index(1), change.get().astype(I64))
-        return routine.finished(PARAMETERS)
+        return routine.finished()
 
     def _write_block(self, start: Value, end: Value, flagged: Any) -> None:
         routine, record = self.routine, Storage(2, I32, False, lambda _: "%record")

@@ -9,6 +9,7 @@ from jaxcoco.engine.lanes import machine
 from jaxcoco.engine.lanes.dealing import Lanes, fill_with_edges
 from jaxcoco.engine.lanes.exchange import descriptions, starting_at
 from jaxcoco.engine.lanes.loop import PARAMETERS, Listing, trace_run
+from jaxcoco.engine.lanes.team import call_as_team
 from jaxcoco.engine.lanes.tensors import Unsupported
 from jaxcoco.engine.outcome import Outcome
 from jaxcoco.engine.packing import Packed
@@ -50,17 +51,21 @@ class NativeKernel:
         self.play, self.recipes = machine.assembled(text, PARAMETERS, hasty), listing.graph.operands
         self.lanes, self.state_bytes = lanes, listing.exchange.state_bytes
         self.state, self.recorded = listing.traced.state, listing.traced.recorded
+        self.most_members = listing.routine.most_members
 
-    def bound(self, leaves: list[np.ndarray], outcome: Outcome | None) -> "Bound":
+    def bound(self, leaves: list[np.ndarray], outcome: Outcome | None, cores: int) -> "Bound":
         job = dict(enumerate(leaves))
-        return Bound(self, [recipe(job) for recipe in self.recipes], outcome)
+        return Bound(self, [recipe(job) for recipe in self.recipes], outcome, cores)
 
 
 class Bound:
     """A kernel with the arrays that it reads, and the outcome that it may write straight into."""
 
-    def __init__(self, kernel: NativeKernel, operands: list, outcome: Outcome | None) -> None:
+    def __init__(
+        self, kernel: NativeKernel, operands: list, outcome: Outcome | None, cores: int
+    ) -> None:
         self.kernel, self.operands, self.outcome = kernel, operands, outcome
+        self.members = min(cores, kernel.most_members)
         self.addresses = np.array([a.ctypes.data for a in operands], np.uintp)
         if outcome:
             self.described = [
@@ -109,7 +114,8 @@ class Bound:
         work, ending = [aligned_empty((size,), np.uint8) for size in sizes], np.zeros(2, "int64")
         shared = np.concatenate([for_state, for_rows])
         arrays = self.addresses, dealt, record, shared, *work, ending
-        kernel.play(*(a.ctypes.data for a in arrays), strips, bool(tile.run), tile.done, until)
+        arguments = *(a.ctypes.data for a in arrays), strips, bool(tile.run), tile.done, until
+        call_as_team(kernel.play, arguments, self.members)
 
         own = np.s_[..., : tile.cells, : tile.seeds]
         after = {name: leaf[0][own][..., None, :, :] for name, leaf in state.items()}

@@ -10,8 +10,9 @@ import operator
 from jaxcoco.engine.lanes.assembly import I64, Routine, Value
 from jaxcoco.engine.lanes.dealing import VECTOR
 from jaxcoco.engine.lanes.grids import grid
+from jaxcoco.engine.lanes.panelling import Trial
 from jaxcoco.engine.lanes.storage import Index
-from jaxcoco.engine.lanes.sums import Trial, write_sums
+from jaxcoco.engine.lanes.sums import write_sums
 from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor
 
 LONG_BODY = 60  # lines

@@ -3,29 +3,31 @@
 import functools
 import math
 import operator
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxcoco._common.sizes import even_share, power_of_two
-from jaxcoco.engine.lanes.assembly import Routine, Value, choose
+from jaxcoco.engine.lanes.assembly import Routine, Value, Variable, choose
 from jaxcoco.engine.lanes.dealing import VECTOR
-from jaxcoco.engine.lanes.grids import Place, grid
+from jaxcoco.engine.lanes.grids import Place, Share, grid
+from jaxcoco.engine.lanes.panelling import (
+    LONG_SUM,
+    PartOfSum,
+    Subtotals,
+    Terms,
+    Trial,
+    bands_for,
+    each_panel,
+    panel_size,
+    panels_of_bands,
+)
 from jaxcoco.engine.lanes.special import fma
+from jaxcoco.engine.lanes.team import shared_out, shares_of
 from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor
 
 UNROLLED = 240  # lines of a loop's body, up to which it is repeated to keep several sums going
 HELD = 256  # bytes of running totals, which keep any processor busy and fit in its registers
-LONG_SUM, VERY_LONG_SUM = 2**10, 2**14  # terms, past which it goes in panels, or in float64
-LARGE = 2**17  # bytes of a matrix that is summed in panels
-DOWN, ALONG = 8, 1024  # terms of a panel that goes down its columns, or along its rows
-
-
-class Trial(NamedTuple):
-    lines: int  # roughly the instructions of one pass of the body
-    largest: int  # the bytes of the largest array that it reads a vector at a time
-    neighbours: int | None  # the axis along which that array's entries lie side by side
 
 
 def _total_bytes(routine: Routine, source: Tensor) -> int:
@@ -35,30 +37,6 @@ def _total_bytes(routine: Routine, source: Tensor) -> int:
 def most_sums(routine: Routine, like: Tensor) -> int:
     """How many may share a nest. A total that is kept in memory costs more than another pass."""
     return max(2, HELD // _total_bytes(routine, like))
-
-
-def _panel_size(kept: dict, summed: dict, axis: int, trial: Trial, abreast: int) -> int:
-    """How much of this axis is summed at a time, if `abreast` partial sums share its terms."""
-    size, terms = summed[axis], math.prod(summed.values())
-    if kept and trial.largest >= LARGE:  # a matrix is read about in the order of its entries
-        size = max(DOWN, size // LONG_SUM) if trial.neighbours in kept else ALONG
-    if LONG_SUM < terms / abreast <= VERY_LONG_SUM:
-        size = min(size, power_of_two(LONG_SUM // 4 * abreast * summed[axis] / terms))
-    return size
-
-
-def _panels(routine: Routine, size: int, panel: int) -> Iterator[tuple[int, Any, Value | None]]:
-    """The size and start of each, and whether it is the first if that is not certain.
-
-    They go backwards, since a product with a matrix's rows has just left its last ones in cache.
-    """
-    if size < 2 * panel:
-        yield size, 0, None
-        return
-    if rest := size % panel:
-        yield rest, size - rest, None
-    with routine.counting(rest + panel, size + 1, panel) as back:
-        yield panel, size - back, back.equals(panel)
 
 
 def write_sums(
@@ -79,8 +57,8 @@ def write_sums(
     most = min(room // (rows + 1) if rows > 1 else room - 1, 2 * copies // rows, 12)
     columns = even_share(math.ceil(columns / widths[0]), most)
 
-    panel = _panel_size(kept, summed, longest, trial, across * partial)
-    long = math.prod((summed | {longest: panel}).values()) > LONG_SUM * across * partial
+    length = panel_size(kept, summed, longest, trial, across * partial)
+    long = math.prod((summed | {longest: length}).values()) > LONG_SUM * across * partial
 
     def start(each: Pass, place: Place) -> list:
         exact = long and each.join is operator.add and each.source.dtype == np.float32
@@ -89,33 +67,44 @@ def write_sums(
         dtype = float if exact else each.source.dtype
         return [routine.variable(dtype, width, each.neutral) for _ in range(partial)]
 
-    for size, offset, leads in _panels(routine, summed[longest], panel):
-        for places in grid(routine, kept, widths[0], rows, columns):
-            totals = [(each, place, start(each, place)) for place in places for each in passes]
-            for terms in grid(routine, summed | {longest: size}, widths[1], partial):
-                read, terms = Reader(routine), [a | {longest: a[longest] + offset} for a in terms]
-                for each, place, variables in totals:
-                    for term, variable in zip(terms, variables, strict=False):
-                        point = each.source.point([i for _, i in sorted((place | term).items())])
-                        short = [*term.values()][-1].width if across > 1 else 0
-                        variable.set(_joined(read, each, point, variable.get(), short))
-                stored.update(read.flush())
+    def totals_of(places: list[Place], panel: Terms) -> list[PartOfSum]:
+        totals = [(each, place, start(each, place)) for place in places for each in passes]
+        for terms in grid(routine, summed | {longest: panel.size}, widths[1], partial):
+            read, terms = Reader(routine), [a | {longest: a[longest] + panel.start} for a in terms]
             for each, place, variables in totals:
-                _store_total(each, place, [a.get() for a in variables], across > 1, leads)
+                for term, variable in zip(terms, variables, strict=False):
+                    point = each.source.point([i for _, i in sorted((place | term).items())])
+                    short = [*term.values()][-1].width if across > 1 else 0
+                    variable.set(_joined(read, each, point, variable.get(), short))
+            stored.update(read.flush())
+        return [(each, place, _total(each, parts, across > 1)) for each, place, parts in totals]
+
+    def add_panel(subtotals: Subtotals, part: Any, panel: Terms, share: Share | None) -> None:
+        for places in grid(routine, kept, widths[0], rows, columns, share=share):
+            subtotals.add(part, panel, totals_of(places, panel))
+
+    terms = sum(each.source.size * each.source.storage.lanes(routine) for each in passes)
+    if (bands := bands_for(kept, summed[longest], length, trial, terms)) > 1:
+        subtotals = Subtotals(routine, passes, kept, bands)
+        with shared_out(routine, longest, bands) as share:
+            for band, panel in panels_of_bands(routine, summed[longest], length, bands, share):
+                add_panel(subtotals, band, panel, None)
+        subtotals.join_parts(widths[0])
+        return stored
+    steps = dict(zip(reversed(kept), (widths[0] * columns, rows), strict=False))
+    trips, cut = max([(1, 0), *((size // steps.get(a, 1), a) for a, size in kept.items())])
+    subtotals = Subtotals(routine, passes, kept, shares := min(trips, shares_of(terms)))
+    with shared_out(routine, cut, shares) as share:
+        for panel in each_panel(routine, summed[longest], length):
+            add_panel(subtotals, share.number if share else 0, panel, share)
     return stored
 
 
-def _store_total(each: Pass, place: Place, parts: list[Value], across: bool, leads: Any) -> None:
-    """It is joined to what earlier panels left, unless `leads` is None or true."""
-    total = functools.reduce(each.join, parts)
+def _total(each: Pass, parts: list[Variable], across: bool) -> Value:
+    total = functools.reduce(each.join, [part.get() for part in parts])
     while across and (half := total.width // 2):
         total = each.join(*(total.shuffled(range(i, i + half)) for i in (0, half)))
-    target: Tensor = each.target  # type: ignore[assignment]
-    point = target.point([index for _, index in sorted(place.items())])
-    total = total.astype(target.dtype)
-    if leads is not None:
-        total = choose(leads, total, each.join(target.load(total.routine, point), total))
-    target.store(point, total)
+    return total.astype(each.source.dtype)
 
 
 def _joined(read: Reader, each: Pass, point: tuple, total: Value, width: int) -> Value:
