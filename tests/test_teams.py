@@ -13,7 +13,8 @@ import xarray as xr
 from support import quietly
 
 import jaxcoco as coco
-from jaxcoco.engine import executors
+from jaxcoco._common import cpus
+from jaxcoco.engine import schedule
 from jaxcoco.engine.lanes import dealing, native, team
 
 
@@ -54,7 +55,7 @@ def test_the_numbers_are_the_same_on_any_number_of_cores(m, d, seeds, rates, tea
     problem, algorithm = with_a_large_matrix(m, d), coco.ScaleFree(rate=coco.Sweep(rates))
 
     def study(cores, **options):
-        monkeypatch.setattr(executors, "cores", lambda: cores)
+        monkeypatch.setattr(schedule, "cores", lambda: cores)
         teams.clear()
         return quietly(problem, algorithm, rounds=40, seeds=seeds, dtype="float64", **options)
 
@@ -70,7 +71,7 @@ def test_the_numbers_are_the_same_on_any_number_of_cores(m, d, seeds, rates, tea
 
 
 def test_a_small_problem_gets_no_helpers(teams, monkeypatch):
-    monkeypatch.setattr(executors, "cores", lambda: 8)
+    monkeypatch.setattr(schedule, "cores", lambda: 8)
     quietly(coco.catalog.knapsack(), coco.PrimalDual(), rounds=10)
     assert set(teams) == {1}
 
@@ -88,3 +89,23 @@ def test_an_interrupt_leaves_no_helper_behind():
     with pytest.raises(KeyboardInterrupt):
         team.call_as_team(kernel, (), 3)
     assert [helper.is_alive() for helper in helpers] == [False, False]
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({}, 64),
+        ({"cpu.max": "max 100000\n"}, 64),
+        ({"cpu.max": "250000 100000\n"}, 3),
+        ({"cpu.max": "9000000 100000\n"}, 64),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 64),
+        ({"cpu/cpu.cfs_quota_us": "5000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
+    ],
+)
+def test_a_containers_quota_limits_the_cores(files, expected, tmp_path, monkeypatch):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(cpus, "CGROUP", tmp_path)
+    monkeypatch.setattr(cpus.os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert cpus.cores() == expected

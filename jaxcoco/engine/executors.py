@@ -4,7 +4,6 @@ import asyncio
 import collections
 import concurrent.futures as futures
 import contextlib
-import os
 import pickle
 import uuid
 from collections.abc import Callable, Generator, Iterator
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import cloudpickle
 import jax
 
+from jaxcoco._common.cpus import cores
 from jaxcoco._common.memory import Memo, cache
 from jaxcoco.engine.plan import accelerators
 from jaxcoco.errors import InputError
@@ -33,10 +33,6 @@ class Venue(NamedTuple):
     slots: Callable[[], int]
     submit: Callable[[Task], futures.Future]
     should_retry: Callable[[Task, Exception], bool]
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def is_local(executor: Any) -> bool:

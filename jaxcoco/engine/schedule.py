@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from jaxcoco._common.cpus import cores
 from jaxcoco.engine import executors
 from jaxcoco.engine.checkpoint import Checkpoint
 from jaxcoco.engine.outcome import Outcome
@@ -40,13 +41,13 @@ def execute(
 
     waiting = collections.deque(tile for tile in cover(plan, resumed) if tile.done < plan.rounds)
     # A thread for each core or device, since one XLA call does not use several cores well.
-    threads = max(len(devices_in_use()), 1 if plan.eager or plan.memories else executors.cores())
+    threads = max(len(devices_in_use()), 1 if plan.eager or plan.memories else cores())
     local = executors.is_local(executor)
     direct = local and not checkpoint  # whether the workers fill the outcomes themselves
     build = functools.partial(_worker, plan._replace(jobs=[]))
     if local:
-        cores = 1 if executor else max(1, threads // max(1, len(waiting)))
-        build = functools.partial(Worker, plan, outcomes if direct else None, cores)
+        team = 1 if executor else max(1, threads // max(1, len(waiting)))
+        build = functools.partial(Worker, plan, outcomes if direct else None, team)
     with contextlib.closing(executors.completed(executor, build, threads, waiting)) as ended:
         for before, future in ended:
             try:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcoco import sweep
 from jaxcoco._common import precision, trees
+from jaxcoco._common.cpus import cores
 from jaxcoco.engine import executors, lanes
 from jaxcoco.engine.plan import Plan, Tile, cell_count, devices_in_use, tile_shape
 from jaxcoco.engine.worker import Worker
@@ -126,5 +127,5 @@ def compile_ahead(request: Request, inspection: Inspection) -> None:
     shapes = [tile_shape(job, plan) for job in plan.jobs]
     tiles = iter([Tile(i, 0, cells, 0, seeds) for i, (cells, seeds) in enumerate(shapes)])
     worker, device = Worker(plan), devices_in_use()[0]
-    for _ in range(min(len(shapes), executors.cores())):
+    for _ in range(min(len(shapes), cores())):
         in_background(request, lambda: [worker.kernel(tile, device) for tile in tiles])

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxcoco._common import precision
+from jaxcoco._common.cpus import cores
 from jaxcoco._common.memory import Memo
 from jaxcoco.comparator import best_point, own_points
 from jaxcoco.comparator.best_point import Comparator
@@ -93,7 +94,7 @@ def _solved(
         build = functools.partial(_solver_again, sent, marks_of(sent, inspection.jobs))
     total, shown = sum(each.solves for each in batches), not callable(request.progress)
     done = total - sum(each.solves for each in waiting)
-    ended = executors.completed(request.executor, build, executors.cores(), waiting)
+    ended = executors.completed(request.executor, build, cores(), waiting)
     with (
         progress.meter(shown and request.progress, total, "comparators") as report,
         contextlib.closing(ended),

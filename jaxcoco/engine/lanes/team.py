@@ -19,7 +19,7 @@ MEMBERSHIP = "ptr %team, i64 %members, i64 %member"  # a kernel's last parameter
 IDLE, TAKEN, DISMISSED = range(3)  # what a helper's mailbox holds, if not the address of some work
 MAILBOX = 16  # words from one to the next, so that each has a cache line of its own
 SHARE, LARGEST_TEAM = 2**16, 16  # terms that are worth another core's while; its members
-SPINS = 256  # looks at a mailbox, after which other threads get the core in between
+SPINS, YIELDS = 2**6, 2**12  # looks at a mailbox, after which one gives way, or sleeps, in between
 
 
 class Mailbox:
@@ -40,12 +40,14 @@ class Mailbox:
 
     def wait_while(self, word: int) -> None:
         routine, looks = self.routine, self.routine.variable(I64, start=0)
-        routine.declared.add("declare i32 @sched_yield()")
+        routine.declared |= {"declare i32 @sched_yield()", "declare i32 @usleep(i32)"}
         with routine.as_long_as(lambda: self.look().equals(word)):
             looks.set(looks.get() + 1)
             routine.do("call void @relax()")
             with routine.when(looks.get() > SPINS):
                 routine.fresh("call i32 @sched_yield()")
+            with routine.when(looks.get() > YIELDS):
+                routine.fresh("call i32 @usleep(i32 50)")
 
 
 def _call(routine: Routine, function: str, member: Value) -> None:
