@@ -92,6 +92,27 @@ def least_squares(d):
     return problem(lambda x, z: distance(A @ x, z), lambda x, z: x.sum() - 1, normal(d), box(d))
 
 
+def full_batch(rows, d):
+    A = random(rows, d)
+
+    def loss(x, z):
+        return jax.nn.softplus(A @ x).mean() + z @ x
+
+    return problem(loss, lambda x, z: x.sum() - 1, normal(d), box(d))
+
+
+def scenarios(count, d):
+    C = random(count, d)
+    return problem(
+        lambda x, z: jnp.abs(C * x - z).mean(), lambda x, z: x.sum() - 1, normal(d), box(d)
+    )
+
+
+def noisy_constraints(m, d):
+    A = random(m, d)
+    return problem(distance, lambda x, z: A @ (x * z) - 0.5, normal(d), box(d))
+
+
 def poisson(d):
     def draw(key, t):
         return jax.random.poisson(key, 3.0, (d,)).astype(float)
@@ -186,6 +207,10 @@ FURTHER = {
     "`A @ x`, 500 constraints, d = 10,000": lambda: Shape(constraints(500, 10_000), 8, 100),
     "`A @ x`, 500 constraints, d = 20": lambda: Shape(constraints(500, 20), 1000, 100),
     "least squares, d = 1,000, 1 seed": lambda: Shape(least_squares(1000), 1, 1000),
+    "`A @ x`, 500 constraints, d = 1,000, 1 seed": lambda: Shape(constraints(500, 1000), 1, 2000),
+    "`A @ (x * z)`, the same sizes": lambda: Shape(noisy_constraints(500, 1000), 1, 2000),
+    "logistic on all 10,000 rows, d = 500, 1 seed": lambda: Shape(full_batch(10_000, 500), 1, 200),
+    "500 scenarios, d = 1,000, 1 seed": lambda: Shape(scenarios(500, 1000), 1, 200),
     "a sorted tail, d = 50": lambda: Shape(worst_tenth(50), 256, 500),
     "a sorted tail, d = 1,000, 2 seeds": lambda: Shape(worst_tenth(1000), 2, 500),
     "largest eigenvalue, d = 6, on `scan`": lambda: Shape(eigenvalue(6), 64, 1000),
