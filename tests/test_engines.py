@@ -1,5 +1,6 @@
 """The tuned engine against the plain one, and the choice between them."""
 
+import itertools
 import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -231,6 +232,19 @@ def test_every_way_to_deal_runs_out_gives_the_same_study(dealt, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.dtype(name) for name in ("bool", "float32", "float64")])
+def test_streamed_rows_start_on_cache_lines(dtype):
+    """A store that did not would kill the process."""
+    dealings = [*DEALINGS, Lanes(1, 1, 16), Lanes(1, 4, 8), Lanes(1, 1, 64)]
+    streamed = [each for each in dealings if each.fills_lines(dtype)]
+    assert streamed
+    for dealt, seeds in itertools.product(streamed, [1, 17, 100]):
+        room = dealt.room((2, 3, *dealt.covered(5, seeds)), dtype)
+        vectors = room.reshape(-1, dealt.width)
+        assert np.shares_memory(vectors, room)
+        assert {vector.ctypes.data % 64 for vector in vectors} == {0}
+
+
 def test_a_round_that_only_xla_can_compile_runs_on_scan():
     def study(loss):
         problem = coco.Problem(loss, lambda x, z: x.sum(), coco.Replay(MATRIX[:9, :4]), box)

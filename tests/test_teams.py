@@ -15,7 +15,7 @@ from support import quietly
 import jaxcoco as coco
 from jaxcoco._common import cpus
 from jaxcoco.engine import schedule
-from jaxcoco.engine.lanes import dealing, native, team
+from jaxcoco.engine.lanes import dealing, native, prefetching, team
 
 
 def with_a_large_matrix(m, d):
@@ -52,6 +52,7 @@ def teams(monkeypatch):
 def test_the_numbers_are_the_same_on_any_number_of_cores(m, d, seeds, rates, teams, monkeypatch):
     monkeypatch.setattr(team, "SHARE", 2**12)
     monkeypatch.setattr(dealing, "UNCACHED", 2**16)
+    monkeypatch.setattr(prefetching, "OUT_OF_CACHE", 2**16)
     problem, algorithm = with_a_large_matrix(m, d), coco.ScaleFree(rate=coco.Sweep(rates))
 
     def study(cores, **options):

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcoco._common import trees
 from jaxcoco._common.sizes import even_share, power_of_two
+from jaxcoco.engine.lanes.assembly import CACHE_LINE
 from jaxcoco.round import Job
 
 VECTOR = 16  # entries that are taken at a time, whatever the processor
@@ -37,6 +38,10 @@ class Lanes(NamedTuple):
     def batch(self) -> tuple[int, ...]:
         """The axis that leads each of a run's arrays, if several seeds go along their own."""
         return (self.seeds,) * (self.seeds > self.width)
+
+    def fills_lines(self, dtype: np.dtype) -> bool:
+        """Whether a vector is whole cache lines of a `room` for the runs that are `covered`."""
+        return self.cells == 1 and self.width * dtype.itemsize % CACHE_LINE == 0
 
     def strips(self, seeds: int) -> int:
         return -(-seeds // self.seeds)

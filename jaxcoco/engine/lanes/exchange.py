@@ -75,6 +75,7 @@ class Exchange:
             read = functools.partial(self._description, number)
             each.storage.address = functools.partial(self._address, read, slotted)
             each.storage.spacing = functools.partial(self._spacing, read, each.dtype.itemsize)
+            each.storage.streamed = slotted and self.lanes.fills_lines(each.dtype)
         self.shared_so_far += len(tensors)
         return tensors
 

@@ -173,6 +173,7 @@ class Listing:
             change.set(~flagged.get() if self.careful else flagged.get())
         with self._each_strip(), self._each_group():
             self.leave.finish()
+        routine.do("fence seq_cst")  # streamed stores are not otherwise ordered
         outcome = Storage(2, I64, False, lambda _: "%outcome")
         outcome.store(Index(0), done.get())
         outcome.store(Index(1), change.get().astype(I64))

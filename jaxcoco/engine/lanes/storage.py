@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxcoco._common.sizes import power_of_two
-from jaxcoco.engine.lanes.assembly import BOOL, I64, Routine, Value, type_name
+from jaxcoco.engine.lanes.assembly import BOOL, CACHE_LINE, I64, Routine, Value, type_name
 
 
 def padded_range(width: int) -> list[int]:
@@ -74,6 +74,7 @@ class Storage:
     address: Callable[[Routine], str] | None = None
     constant: bool = False
     spacing: Callable[[Index], Index] | None = None  # an entry's lanes, if they are elsewhere
+    streamed: bool = False  # each store fills whole cache lines, which need not be fetched or kept
     home: Any = None
 
     def pointer(self, routine: Routine, reading: bool) -> str:
@@ -122,6 +123,13 @@ class Storage:
         found = dataclasses.replace(blank, name=name).shuffled(padded_range(width))
         return found.astype(BOOL) if self.dtype == BOOL else found
 
+    def prefetch(self, routine: Routine, offset: Index) -> None:
+        """Into the second-level cache. The offset may lie outside the array."""
+        place, _, scattered = self._places(routine, offset, reading=True)
+        if not scattered:
+            to_read, level, data = "i32 0", "i32 2", "i32 1"
+            routine.do(routine.signature("void", "llvm.prefetch.p0", place, to_read, level, data))
+
     def store(self, offset: Index, value: Value) -> None:
         routine, align = value.routine, self.dtype.itemsize
         assert value.dtype == self.dtype
@@ -130,6 +138,8 @@ class Storage:
         place, width, scattered = self._places(routine, offset, reading=False)
         value = value.astype(self.held).spread(power_of_two(width)).shuffled(range(width))
         text = f"store {value}, {place}, align {align}"
+        if self.streamed:
+            text = f"store {value}, {place}, align {CACHE_LINE}, !nontemporal !{{i32 1}}"
         if scattered:
             name, every = f"llvm.masked.scatter.{value.suffix}.v{width}p0", _all(routine, width)
             text = routine.signature("void", name, value, place, f"i32 {align}", every)

@@ -22,6 +22,7 @@ from jaxcoco.engine.lanes.panelling import (
     panel_size,
     panels_of_bands,
 )
+from jaxcoco.engine.lanes.prefetching import fetch_ahead
 from jaxcoco.engine.lanes.special import fma
 from jaxcoco.engine.lanes.team import shared_out, shares_of
 from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor
@@ -76,6 +77,7 @@ def write_sums(
                     point = each.source.point([i for _, i in sorted((place | term).items())])
                     short = [*term.values()][-1].width if across > 1 else 0
                     variable.set(_joined(read, each, point, variable.get(), short))
+            fetch_ahead(read, terms[0].values(), length if panel.size < summed[longest] else None)
             stored.update(read.flush())
         return [(each, place, _total(each, parts, across > 1)) for each, place, parts in totals]
 

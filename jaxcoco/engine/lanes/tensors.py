@@ -105,6 +105,7 @@ class Reader:
     def __init__(self, routine: Routine) -> None:
         self.routine = routine
         self.seen: dict[tuple, Value] = {}
+        self.loads: dict[Tensor, list[Point]] = {}
         self.stores: list[tuple[Tensor, Point, Value]] = []
 
     def __call__(self, tensor: Tensor, point: Sequence[Index]) -> Value:
@@ -113,7 +114,9 @@ class Reader:
         if key not in self.seen:
             found = tensor.entry(self, point) if tensor.entry else tensor.load(self.routine, point)
             self.seen[key] = found
-            if tensor.entry and tensor.kept:
+            if not tensor.entry:
+                self.loads.setdefault(tensor, []).append(point)
+            elif tensor.kept:
                 self.stores.append((tensor, point, found))
         return self.seen[key]
 
