@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from jaxcoco.engine.lanes.storage import Index, offset_of
 from jaxcoco.engine.lanes.tensors import Reader
 
-OUT_OF_CACHE = 2**20  # bytes
+OUT_OF_CACHE = 12 * 2**20  # bytes; for a smaller matrix, asking costs more than it saves
 AHEAD = 16  # rows, for a sum that goes down a whole column
 
 

@@ -18,7 +18,7 @@ from jaxcoco.engine.lanes.grids import Share
 MEMBERSHIP = "ptr %team, i64 %members, i64 %member"  # a kernel's last parameters; member 0 leads
 IDLE, TAKEN, DISMISSED = range(3)  # what a helper's mailbox holds, if not the address of some work
 MAILBOX = 16  # words from one to the next, so that each has a cache line of its own
-SHARE, LARGEST_TEAM = 2**16, 16  # terms that are worth another core's while; its members
+SHARE, LARGEST_TEAM = 2**16, 16  # terms, past which another core is worth its while; members
 SPINS, YIELDS = 2**6, 2**12  # looks at a mailbox, after which one gives way, or sleeps, in between
 
 
@@ -55,7 +55,7 @@ def _call(routine: Routine, function: str, member: Value) -> None:
 
 
 def shares_of(terms: int) -> int:
-    return max(1, min(terms // SHARE, LARGEST_TEAM))
+    return max(1, min(-(-terms // SHARE), LARGEST_TEAM))
 
 
 @contextlib.contextmanager
