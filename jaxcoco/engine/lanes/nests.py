@@ -34,9 +34,9 @@ def _tried(routine: Routine, passes: list[Pass], extent: tuple, along: int | Non
                 read.stores.append((each.target, each.place(point), value))
         read.flush()
     loads = [
-        (tensor.size * tensor.dtype.itemsize, unknown.get(places[-1][0]))
-        for tensor, *places in read.seen
-        if places and not tensor.entry and along is not None  # lanes make each load worth its wait
+        (tensor.size * tensor.dtype.itemsize, unknown.get(point[-1].key[0]))
+        for tensor, (point, *_) in read.loads.items()
+        if point and along is not None  # lanes make each load worth its wait
     ]
     cost = len(lines) + 4 * width * sum("llvm.masked" in line for line in lines)
     return Trial(cost, *max(loads, key=operator.itemgetter(0), default=(0, None)))
