@@ -313,6 +313,24 @@ def test_floats_behave_as_xlas_at_infinities_and_nan():
     assert_as_jax(each, np.array(EDGES, "float32"), tolerance=3e-7)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_zero_has_the_sign_that_xla_gives_it(dtype):
+    names = "abs asin asinh atan atanh cbrt ceil erf erf_inv expm1 floor log log1p neg round"
+    names += " rsqrt sign sin sinh sqrt square tan tanh"
+    alone = [getattr(lax, name) for name in names.split()]
+    alone += [functools.partial(fn, c) for fn in (jnp.maximum, jnp.minimum) for c in (0, -0.0, 1)]
+    paired = lax.add, lax.sub, lax.mul, lax.div, lax.rem, lax.pow, lax.atan2, lax.max, lax.min
+
+    def each(a, b):
+        extremes = [fn(jnp.stack([a, b]), 0) for fn in (jnp.max, jnp.min)]
+        return [*(fn(a) for fn in alone), *(fn(a, b) for fn in paired), *extremes, a.clip(0, 1)]
+
+    values = np.array([0, -0.0, 0.25, -0.25, 1, -1, np.inf, -np.inf, np.nan], dtype)
+    a, b = (side.ravel() for side in np.meshgrid(values, values))
+    with jax.enable_x64(True), np.errstate(divide="ignore"):
+        assert_allclose(1 / np.array(natively(each, a, b)), 1 / np.array(jax.jit(each)(a, b)), 1e-5)
+
+
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="these are x86 processors")
 @pytest.mark.parametrize("name", ["x86-64", "x86-64-v3"])
 def test_older_processors_give_the_same_numbers(name, monkeypatch):
@@ -412,6 +430,8 @@ SAMPLERS = [
     lambda key: [jax.random.categorical(key, jnp.arange(4.0)), jax.random.exponential(key, (3,))],
     lambda key: [jax.random.beta(key, 2, 3), jax.random.dirichlet(key, jnp.ones(3))],
     lambda key: [jax.random.binomial(key, 50, 0.4), jax.random.geometric(key, 0.2)],
+    lambda key: jax.random.binomial(key, jnp.array([[0], [7], [90]]), jnp.array([0, 0.9, 1])),
+    lambda key: jax.random.multinomial(key, 20, jnp.array([0.5, 0, 0.2, 0.3])),
     lambda key: [jax.random.t(key, 5), jax.random.laplace(key), jax.random.pareto(key, 3.0)],
     lambda key: jax.random.multivariate_normal(key, jnp.zeros(3), np.cov(MATRIX[:3])),
 ]

@@ -14,9 +14,18 @@ LIBM = "acos acosh asin asinh atan atan2 atanh cbrt cosh exp2 log2 nextafter sin
 
 
 def _extreme(beats: Callable, a: Any, b: Any) -> Value:
-    a, b = sorted(alike(a, b), key=lambda each: each.name.startswith("%"))  # a constant is no NaN
-    found = choose(beats(a, b), a, b)
-    return choose(a.differs(a), a, found) if a.dtype.kind == "f" else found
+    """NaN wins, and −0 is less than 0. LLVM's own `maximum` takes twice the instructions."""
+    a, b = sorted(alike(a, b), key=lambda each: each.name.startswith("%"))
+    found, larger = choose(beats(a, b), a, b), beats is operator.gt
+    if a.dtype.kind != "f":
+        return found
+    if a.name == alike(a, 0)[1].name:
+        return found + 0 if larger else found
+    x, y, sign = a.view("u"), b.view("u"), 1 << 8 * a.dtype.itemsize - 1
+    either, tied = (x | y) ^ ((x ^ y) & sign * larger), a.is_tied_with(b)
+    if not a.name.startswith("%"):  # for any other constant, all but `found` is folded away
+        tied &= a.is_tied_with(0)
+    return choose(tied, either.view("f"), found)
 
 
 greater, lesser = (functools.partial(_extreme, each) for each in (operator.gt, operator.lt))

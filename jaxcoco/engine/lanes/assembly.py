@@ -170,6 +170,7 @@ class Value:
     __gt__ = _operator("fcmp ogt", "icmp sgt", "icmp ugt")
     __ge__ = _operator("fcmp oge", "icmp sge", "icmp uge")
     equals, differs = _operator("fcmp oeq", "icmp eq"), _operator("fcmp une", "icmp ne")
+    is_tied_with = _operator("fcmp ueq", "icmp eq")  # as a NaN is with anything
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"

@@ -1,4 +1,7 @@
-"""Transcendental functions on whole vectors, to a few units in the last place."""
+"""Transcendental functions on whole vectors, to a few units in the last place.
+
+A zero keeps its sign, since what is divided by it gets that sign too.
+"""
 
 import functools
 import math
@@ -90,7 +93,8 @@ def exp(x: Value) -> Value:
 
 def expm1(x: Value) -> Value:
     p, first, second = _split_exp(x)
-    return choose(x > 40, exp(x), fma(p, first * second, first * second - 1))
+    found = choose(x > 40, exp(x), fma(p, first * second, first * second - 1))
+    return builtin("copysign", found, x)
 
 
 def tanh(x: Value) -> Value:
@@ -132,7 +136,8 @@ def log1p(x: Value) -> Value:
     """What 1 + x loses to rounding is put back. To first order, 1 / u is 2 − u where it counts."""
     u = 1 + x
     slope = choose(u < 2, 2 - u, 0)
-    return _log_unless_odd(u, fma(x - (u - 1), slope, _log_of_positive(u)))
+    found = _log_unless_odd(u, fma(x - (u - 1), slope, _log_of_positive(u)))
+    return builtin("copysign", found, x)
 
 
 def power(x: Value, y: Value) -> Value:
@@ -161,8 +166,12 @@ def _quarter_turns(name: str, x: Value, turns: int) -> Value:
     return seldom(~near, lambda: from_libm(name, x), found)
 
 
-sine = functools.partial(_quarter_turns, "sin", turns=0)
-cosine = functools.partial(_quarter_turns, "cos", turns=1)
+def sine(x: Value) -> Value:
+    return choose(x.equals(0), x, _quarter_turns("sin", x, 0))
+
+
+def cosine(x: Value) -> Value:
+    return _quarter_turns("cos", x, 1)
 
 
 @functools.cache
