@@ -24,8 +24,10 @@ def observe(problem: Problem, x: Tree, z: Tree, t: Any) -> Feedback:
     with blame("the gradient of constraint", problem.constraint):
         (constraint_grad,) = _each_row(constraint_back, np.eye(constraint.size, dtype=loss.dtype))
     feedback = Feedback(jnp.asarray(t, loss.dtype), loss, loss_grad, constraint, constraint_grad)
-    if constraint.size > FEW_CONSTRAINTS and _pulls_back_linearly(problem, x, z):
-        feedback._jacobian = jacobian.of_pullback(lambda w: constraint_back(w)[0], constraint)
+    if constraint.size > FEW_CONSTRAINTS:
+        traced = jax.make_jaxpr(lambda x: problem.g(x, z).ravel())(x)
+        if _pulls_back_linearly(traced):
+            feedback._jacobian = jacobian.jacobian_at(traced, x, constraint_back)
     return feedback
 
 
@@ -36,9 +38,9 @@ def _each_row(pull_back: Callable, rows: np.ndarray) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(pull_back, rows))
 
 
-def _pulls_back_linearly(problem: Problem, x: Tree, z: Tree) -> bool:
+def _pulls_back_linearly(traced: Any) -> bool:
     """A custom backward rule need not, as when it clips. Nor does one that rounds to 16 bits."""
-    eqns = list(jaxprs.equations(jax.make_jaxpr(lambda: problem.g(x, z))().eqns))
+    eqns = list(jaxprs.equations(traced.eqns))
     custom = any(eqn.primitive.name.startswith("custom_vjp") for eqn in eqns)
     return not custom and not any(map(jaxprs.is_narrow, eqns))
 

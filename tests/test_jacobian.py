@@ -1,5 +1,7 @@
 """The shortcuts for many constraints, against the Jacobian that JAX writes out."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,10 +33,43 @@ OTHERS = {
     "indexed": lambda x: x["w"][np.array([0, 0, 5, 2, 3, 3, 1])] ** 2,
     "branches": lambda x: jax.lax.cond(x["w"][0] > 0, lambda: A @ x["w"], lambda: A[:, 0]),
     "own rows": lambda x: x["w"] * x["w"].sum() + jnp.roll(x["w"], 1),
+    "padded": lambda x: jnp.cumsum(jax.lax.pad(x["w"][:2], x["w"][1], [(2, 3, 0)])),
     "partly constant": lambda x: jnp.concatenate([jnp.ones(5), x["w"]]),
     "clipped backward": lambda x: clipped(9 * A @ x["w"]),
     "matrix": lambda x: (x["b"] @ x["b"].T @ x["b"]).ravel(),
 }
+LONG, PAIRS = RNG.normal(size=60), RNG.integers(0, 20, (2, 50))
+LONG_MATRIX = RNG.normal(size=(3, 6))
+SPARSE = {  # of a long decision, whose rows take no more work than the values do
+    "ramps": lambda x: jnp.abs(jnp.diff(x)),
+    "bends": lambda x: jnp.diff(x * LONG, 2) ** 2,
+    "neighbours": lambda x: x * jnp.roll(x, 1),
+    "cones": lambda x: (x[:40].reshape(20, 2) ** 2).sum(1) - x[40:],
+    "edges": lambda x: (x[PAIRS[0]] - x[PAIRS[1]]) ** 2,
+    "gaps": lambda x: (jnp.subtract(*x.reshape(20, 3)[PAIRS]) ** 2).sum(1),
+    "grid": lambda x: jnp.diff(x.reshape(6, 10), axis=0).ravel() ** 2,
+    "both signs": lambda x: jnp.stack([x * LONG, -jnp.exp(x)]).ravel(),
+    "stocks": lambda x: jnp.cumsum(x * LONG) ** 2,
+    "smoothed": lambda x: jnp.convolve(x**2, jnp.arange(4.0), "valid"),
+    "segments": lambda x: jax.ops.segment_sum(x[:50] ** 2, PAIRS[0], 20),
+    "makespan": lambda x: (x[10:] ** 2).reshape(5, 10).sum(1) - x[0],
+    "columns": lambda x: jnp.tanh(LONG_MATRIX @ x.reshape(6, 10)).ravel(),
+    "with a total": lambda x: jnp.append(jnp.diff(x) ** 2, x @ x),
+    "dead roots": lambda x: jnp.sqrt(jax.nn.relu(x)),
+    "dead norms": lambda x: jnp.linalg.norm(jax.nn.relu(x - 1).reshape(6, 10), axis=1),
+}
+STEPS = [  # each takes and gives 6 numbers
+    jnp.sin, jnp.abs, jnp.cumsum, jnp.flip, jnp.sort, jax.nn.softmax,
+    lambda y: y * y[::-1], lambda y: y - y[2], lambda y: jnp.roll(y, 2) + y, lambda y: A[:6] @ y,
+    lambda y: y[np.array([0, 0, 5, 2, 3, 3])], lambda y: jnp.pad(jnp.diff(y), (1, 0)),
+    lambda y: y.reshape(2, 3).T.ravel(), lambda y: jnp.tile(y.reshape(2, 3).sum(0), 2),
+    lambda y: jnp.zeros(6).at[np.array([1, 1, 0, 4, 9, 4])].add(y), lambda y: y.at[1].set(y[4]),
+    lambda y: jnp.concatenate([A[:2, :3] @ y[:3], y[3:] ** 2, jnp.ones(1)]),
+    lambda y: (y[:2, None] * y[2:5]).ravel(), lambda y: jnp.where(y > 0, y, y[::-1]),
+    lambda y: jax.lax.dynamic_update_slice(y, y[:2] ** 2, [y.argmax()]),
+    lambda y: jnp.take(y, 2 * jnp.arange(6), fill_value=1), lambda y: jnp.fft.fft(y)[::-1].imag,
+    lambda y: jnp.cumsum(y[:3]).repeat(2) + y[3:].repeat(2), lambda y: jnp.eye(6, dtype=int) @ y,
+]  # fmt: skip
 X, MOVE = ({"w": RNG.normal(size=6), "b": RNG.normal(size=(2, 3))} for _ in range(2))
 
 
@@ -61,9 +96,7 @@ def shortcuts(constraint, x):
     ]
 
 
-@pytest.mark.parametrize("name", APART | OTHERS)
-def test_products_and_norms_are_those_of_the_whole_jacobian(name):
-    constraint = (APART | OTHERS)[name]
+def assert_as_whole_jacobian(constraint):
     g, rows, found = jax.jit(
         lambda x: (constraint(x), jax.jacrev(constraint)(x), shortcuts(constraint, x))
     )(X)
@@ -76,11 +109,65 @@ def test_products_and_norms_are_those_of_the_whole_jacobian(name):
         assert_allclose(slopes, J @ trees.flatten(MOVE), atol=1e-10)
 
 
+@pytest.mark.parametrize("name", APART | OTHERS)
+def test_products_and_norms_are_those_of_the_whole_jacobian(name):
+    assert_as_whole_jacobian((APART | OTHERS)[name])
+
+
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(i, marks=pytest.mark.slow) for i in range(2, 30))]
+)
+def test_so_are_those_of_any_chain_of_steps(seed):
+    chains = np.random.default_rng(seed).integers(0, len(STEPS), (4, 3))
+
+    def constraint(x):
+        starts = x["w"], x["b"].ravel(), x["w"], x["w"] * x["b"].ravel()
+        a, b, c, d = (
+            functools.reduce(lambda y, i: STEPS[i](y), chain, start)
+            for chain, start in zip(chains, starts, strict=True)
+        )
+        return jnp.concatenate([a, b, a * b, c, a - c, d])
+
+    assert_as_whole_jacobian(constraint)
+
+
+def norms_and_slopes(constraint, x):
+    domain = coco.Box(-9 * np.ones(x.shape), 9)
+    problem = coco.Problem(lambda x, z: x[0], lambda x, z: constraint(x), domain=domain)
+    feedback = observe(problem, x, None, 1)
+    return feedback.squared_constraint_grad(), feedback.constraint_slopes(jnp.cos(x))
+
+
+def largest_array(fn, x):
+    live = jaxprs.pruned(jax.make_jaxpr(fn)(x))
+    return max(v.aval.size for eqn in jaxprs.equations(live.eqns) for v in eqn.outvars)
+
+
+@pytest.mark.parametrize("name", SPARSE)
+def test_sparse_rows_are_never_written_out(name):
+    x, shortcut = np.sin(LONG) + 0.2, functools.partial(norms_and_slopes, SPARSE[name])
+    J, (norms, slopes) = jax.jit(lambda x: (jax.jacrev(SPARSE[name])(x), shortcut(x)))(x)
+    assert_allclose(norms, (J**2).sum(1), atol=1e-10, equal_nan=False)
+    assert_allclose(slopes, J @ np.cos(x), atol=1e-10, equal_nan=False)
+    assert largest_array(shortcut, x) < J.size / 2
+
+
+@pytest.mark.parametrize("matrix", [False, True])
+def test_terms_that_nearly_cancel_keep_their_digits(matrix):
+    near = np.float32(1 + 2**-13)
+
+    def constraint(x):
+        return (
+            near * jnp.eye(60, dtype="f4") @ x - x if matrix else near * x[PAIRS[0]] - x[PAIRS[0]]
+        )
+
+    norms, _ = jax.jit(functools.partial(norms_and_slopes, constraint))(LONG.astype("f4"))
+    assert_allclose(norms, 2.0**-26, rtol=1e-6)
+
+
 @pytest.mark.parametrize("name", APART)
 def test_nothing_grows_as_the_square_of_the_constraints(name):
-    traced = jax.make_jaxpr(lambda x: shortcuts(APART[name], x))(X)
-    live, _ = jaxprs.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))
-    assert max(v.aval.size for eqn in jaxprs.equations(live.eqns) for v in eqn.outvars) <= Q.size
+    assert largest_array(lambda x: shortcuts(APART[name], x), X) <= Q.size
 
 
 def test_a_changed_gradient_is_used_in_place_of_the_shortcuts():

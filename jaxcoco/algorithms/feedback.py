@@ -132,13 +132,13 @@ class Feedback(_FeedbackFields):
     def squared_constraint_grad(self) -> jax.Array:
         """The squared norm of each constraint's gradient, of shape (m,)."""
         if self._jacobian:
-            return self._jacobian.products(None)
+            return self._jacobian.squared_norms
         return jax.vmap(trees.squared_norm)(self.constraint_grad)
 
     def constraint_slopes(self, move: Tree) -> jax.Array:
         """The inner product of each constraint's gradient with `move`, of shape (m,)."""
         if self._jacobian:
-            return self._jacobian.products(move)
+            return self._jacobian.slopes(move)
         return jax.vmap(trees.dot, (0, None))(self.constraint_grad, move)
 
 

@@ -26,9 +26,7 @@ class Trial(NamedTuple):
     neighbours: int | None  # the axis along which that array's entries lie side by side
 
 
-class Terms(NamedTuple):
-    """Those of one panel."""
-
+class PanelTerms(NamedTuple):
     size: int
     start: Any
     first: Any  # these two are bools where they are certain, and else values
@@ -55,20 +53,20 @@ def bands_for(kept: dict, summed: int, panel: int, trial: Trial, terms: int) -> 
     return power_of_two(min(summed // max(panel, BAND), shares_of(terms)) + 1) // 2
 
 
-def each_panel(routine: Routine, size: int, panel: int) -> Iterator[Terms]:
+def each_panel(routine: Routine, size: int, panel: int) -> Iterator[PanelTerms]:
     """Backwards, since a product with a matrix's rows has just left its last ones in cache."""
     if size < 2 * panel:
-        yield Terms(size, 0, True, True)
+        yield PanelTerms(size, 0, True, True)
         return
     if rest := size % panel:
-        yield Terms(rest, size - rest, True, False)
+        yield PanelTerms(rest, size - rest, True, False)
     with routine.counting(rest + panel, size + 1, panel) as back:
-        yield Terms(panel, size - back, back.equals(panel), back.equals(size))
+        yield PanelTerms(panel, size - back, back.equals(panel), back.equals(size))
 
 
 def panels_of_bands(
     routine: Routine, size: int, panel: int, bands: int, share: Share
-) -> Iterator[tuple[Value, Terms]]:
+) -> Iterator[tuple[Value, PanelTerms]]:
     """Backwards too, each with the number of its band. The last band has what is left over."""
     first, end = share.of(bands)
     with routine.counting(first, end) as count:
@@ -77,9 +75,9 @@ def panels_of_bands(
         longer = band.equals(bands - 1) & bool(rest := size % panel)
         if rest:
             with routine.when(longer):
-                yield band, Terms(rest, size - rest, True, False)
+                yield band, PanelTerms(rest, size - rest, True, False)
         with routine.counting(low, high, panel) as at:
-            yield band, Terms(panel, low + high - panel - at, at.equals(low) & ~longer, False)
+            yield band, PanelTerms(panel, low + high - panel - at, at.equals(low) & ~longer, False)
 
 
 class Subtotals:
@@ -93,7 +91,7 @@ class Subtotals:
         shape = parts, *kept.values()
         self.rooms = {a: Tensor(shape, a.source.dtype, varying=a.source.varying) for a in passes}
 
-    def add(self, part: Any, panel: Terms, totals: list[PartOfSum]) -> None:
+    def add(self, part: Any, panel: PanelTerms, totals: list[PartOfSum]) -> None:
         """After the last panel they go to their targets."""
         routine, results = self.routine, []
         for each, place, total in totals:

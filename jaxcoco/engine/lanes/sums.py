@@ -13,9 +13,9 @@ from jaxcoco.engine.lanes.dealing import VECTOR
 from jaxcoco.engine.lanes.grids import Place, Share, grid
 from jaxcoco.engine.lanes.panelling import (
     LONG_SUM,
+    PanelTerms,
     PartOfSum,
     Subtotals,
-    Terms,
     Trial,
     bands_for,
     each_panel,
@@ -68,7 +68,7 @@ def write_sums(
         dtype = float if exact else each.source.dtype
         return [routine.variable(dtype, width, each.neutral) for _ in range(partial)]
 
-    def totals_of(places: list[Place], panel: Terms) -> list[PartOfSum]:
+    def totals_of(places: list[Place], panel: PanelTerms) -> list[PartOfSum]:
         totals = [(each, place, start(each, place)) for place in places for each in passes]
         for terms in grid(routine, summed | {longest: panel.size}, widths[1], partial):
             read, terms = Reader(routine), [a | {longest: a[longest] + panel.start} for a in terms]
@@ -81,7 +81,7 @@ def write_sums(
             stored.update(read.flush())
         return [(each, place, _total(each, parts, across > 1)) for each, place, parts in totals]
 
-    def add_panel(subtotals: Subtotals, part: Any, panel: Terms, share: Share | None) -> None:
+    def add_panel(subtotals: Subtotals, part: Any, panel: PanelTerms, share: Share | None) -> None:
         for places in grid(routine, kept, widths[0], rows, columns, share=share):
             subtotals.add(part, panel, totals_of(places, panel))
 

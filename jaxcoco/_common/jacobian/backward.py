@@ -1,8 +1,7 @@
-"""Using the m × d Jacobian J of many constraints without writing it out.
+"""The norms of a Jacobian's rows, from one backward pass.
 
-w·J is one backward pass. The rows' own norms and products would take m passes, but most
-constraints end in steps that keep the rows apart, as in φ(A x) − b. One pass then serves all rows,
-up to the product that mixes them, which leaves J as a scale times rows that the runs often share.
+Many constraints end in steps that keep the rows apart, as in ‖B x‖ − b. One pass then serves all
+rows, up to the product that mixes them, which leaves J as a scale times rows that runs often share.
 """
 
 import functools
@@ -18,17 +17,6 @@ from jaxcoco._common import jaxprs
 from jaxcoco._common.trees import Tree
 
 MOST_GROUPS = 8  # of joined constraints that are followed one by one
-
-
-class Jacobian(NamedTuple):
-    weighted: Callable[[jax.Array], Tree]  # w to w·J
-    products: Callable[[Tree], jax.Array]  # v to J v, and None to the rows' squared norms
-
-    def masked(self, kept: jax.Array) -> "Jacobian":
-        return Jacobian(
-            lambda weights: self.weighted(jnp.where(kept, weights, 0)),
-            lambda vector: jnp.where(kept, self.products(vector), 0),
-        )
 
 
 class _Cotangents(NamedTuple):
@@ -54,37 +42,26 @@ class _Cotangents(NamedTuple):
         index = jax.lax.broadcasted_iota("int32", like.shape, self.axis) - self.first
         return jax.vmap(lambda k: jnp.where(index == k, self.array, 0))(np.arange(n, dtype="i4"))
 
-    def products(self, n: int, vector: jax.Array | None) -> jax.Array:
+    def squared_norms(self, n: int) -> jax.Array:
         if self.axis is not None:
-            terms = self.array * (self.array if vector is None else vector)
-            return self.taken(terms, self.axis, n).reshape(n, -1).sum(1)
-        rows = self.array.reshape(n, -1)
-        if vector is None:
-            return self.scale**2 * (rows * rows).sum(1)
-        return self.scale * (rows @ vector.ravel())
+            return self.taken(self.array**2, self.axis, n).reshape(n, -1).sum(1)
+        return self.scale**2 * (self.array.reshape(n, -1) ** 2).sum(1)
 
 
-def of_pullback(pull_back: Callable[[jax.Array], Tree], like: jax.Array) -> Jacobian:
-    """The Jacobian of a function with values `like` these, from its backward pass."""
-    traced, ones = jax.make_jaxpr(pull_back)(like), jnp.ones_like(like)
+def squared_norms(pull_back: Callable[[jax.Array], Tree], like: Any) -> jax.Array:
+    """Those of a function with values `like` these, from its backward pass on a flat vector."""
+    ones = jnp.ones(like.size, like.dtype)
+    traced = jax.make_jaxpr(pull_back)(ones)
 
-    def follow(first: int, n: int) -> list[tuple[int, list]]:
+    def follow(first: int, n: int) -> list[jax.Array]:
         cuts: list[int] = []
         rule = functools.partial(_step, n=n, cuts=cuts)
         found = jaxprs.interpret(traced, [_Cotangents(ones, 0, first)], rule)
         if cuts:
             return follow(first, cuts[0]) + follow(first + cuts[0], n - cuts[0])
-        return [(n, found)]
+        return [sum((each.squared_norms(n) for each in found if _is_live(each)), 0 * ones[:n])]
 
-    def products(vector: Tree) -> jax.Array:
-        def group(n: int, found: list) -> jax.Array:
-            pairs = zip(found, jax.tree.leaves(vector) or [None] * len(found), strict=True)
-            return sum((a.products(n, v) for a, v in pairs if _is_live(a)), 0 * ones[:n])
-
-        return jnp.concatenate([group(*each) for each in groups])
-
-    groups = follow(0, len(like))
-    return Jacobian(lambda weights: pull_back((ones * weights).astype(like.dtype)), products)
+    return jnp.concatenate(follow(0, like.size))
 
 
 def _is_live(value: Any) -> bool:

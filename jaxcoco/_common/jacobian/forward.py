@@ -1,0 +1,204 @@
+"""The norms of a Jacobian's rows, from one forward pass that carries each entry's `Terms`.
+
+At a step that they cannot follow, the norms come from a `backward` pass that starts there.
+"""
+
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcoco._common import jaxprs
+from jaxcoco._common.jacobian import backward
+from jaxcoco._common.jacobian.terms import (
+    MOST_TERMS,
+    Directions,
+    Terms,
+    alone,
+    coordinates,
+    touched_by,
+    units_at,
+)
+
+MOST_PASSES = 8  # backward ones, for the parts of joined constraints
+SLICING = {"reshape", "slice", "squeeze"}
+REPEATING = {"broadcast_in_dim", "gather", "tile"}
+MOVING = SLICING | REPEATING | {"dynamic_slice", "pad", "rev", "split", "transpose", "unstack"}
+JOINING = {"concatenate", "dynamic_update_slice", "stack"}
+# No sum of these has an entry of the linear operand twice, so squares add up as the entries do.
+SUMMING = {
+    "conv_general_dilated", "cumsum", "dot_general", "reduce_sum", "reduce_window_sum",
+    "scatter-add",
+}  # fmt: skip
+
+
+def row_norms(traced: Any) -> jax.Array:
+    """The squared norms of the rows of a linear function, which is given as a jaxpr."""
+    steps, passes, (rows,) = itertools.count(), itertools.count(), traced.out_avals
+
+    def affordable(terms: Terms) -> bool:
+        dear = [size for each, size in terms.items() if each.pending]
+        return all(size.size <= rows.size and next(passes) < MOST_PASSES for size in dear)
+
+    def rule(eqn: Any, operands: list) -> list:
+        step, linear = next(steps), [each for each in operands if isinstance(each, Terms)]
+        if not linear:
+            return jaxprs.bind(eqn, *operands)
+        if eqn.primitive.name not in MOVING | JOINING or all(map(affordable, linear)):
+            found = _followed(eqn, operands)
+            if found and all(each.has_norms for each in found):
+                return found
+        touched, results = touched_by(linear), []
+        for place, var in enumerate(eqn.outvars):
+            pending = functools.partial(_from_behind, traced, step, place, var.aval)
+            results.append(alone(Directions(None, touched, pending=pending), var.aval))
+        return results
+
+    (found,) = jaxprs.interpret(traced, coordinates(traced.in_avals), rule)
+    return found.squared_norms() if isinstance(found, Terms) else jnp.zeros_like(found)
+
+
+def keeping_zeros(eqn: Any, operands: list) -> list:
+    """0 · ∞ is 0, as a backward pass has it in sqrt(relu(x)), where `relu` has the last word."""
+    found = jaxprs.bind(eqn, *operands)
+    for factor in {"mul": operands, "div": operands[:1]}.get(eqn.primitive.name, ()):
+        found = [jnp.where(factor == 0, 0, found[0])]
+    return found
+
+
+def _from_behind(traced: Any, step: int, place: int, like: Any) -> jax.Array:
+    """The squared norms for one result of one step."""
+
+    def push(*leaves: jax.Array) -> jax.Array:
+        results = []
+
+        def rule(eqn: Any, operands: list) -> list:
+            results.append(jaxprs.bind(eqn, *operands))
+            return results[-1]
+
+        jaxprs.interpret(traced, leaves, rule)
+        return results[step][place]
+
+    pull_back = jax.linear_transpose(push, *traced.in_avals)
+    found = backward.squared_norms(lambda w: pull_back(w.reshape(like.shape)), like)
+    return found.reshape(like.shape)
+
+
+def _followed(eqn: Any, operands: list) -> list[Terms] | None:
+    name, out = eqn.primitive.name, eqn.outvars[0].aval
+    linear = {i: each for i, each in enumerate(operands) if isinstance(each, Terms)}
+    if not all(_is_real(a.aval) for a in (*eqn.outvars, *(eqn.invars[i] for i in linear))):
+        return None
+    if name in jaxprs.ELEMENTWISE:
+        every = dict.fromkeys(itertools.chain(*linear.values()))
+        return [Terms({a: keeping_zeros(eqn, _sizes(eqn, operands, a))[0] for a in every})]
+    if name in JOINING:
+        return [_side_by_side(eqn, operands)]
+    (place, terms), *others = linear.items()
+    if others:
+        return None
+    if name in MOVING and place == 0:  # not the value with which an array is padded
+        return _carried(eqn, operands, place)
+    (first, size), *more = terms.items()
+    if (
+        name == "reduce_sum"
+        and terms.all_units
+        and 0 < len(terms) * size.size <= MOST_TERMS * out.size
+    ):
+        return [_spelled_out(terms, eqn.params["axes"], out.shape)]
+    if name in SUMMING and _is_distinct(first, size) and not more:
+        squares = [
+            a if name == "scatter-add" and i == 1 else a.astype(out.dtype) ** 2
+            for i, a in enumerate(_sizes(eqn, operands, first))
+        ]
+        return [alone(Directions(jaxprs.bind(eqn, *squares)[0], first.touched), out)]
+    return None
+
+
+def _is_real(like: Any) -> bool:
+    return jnp.issubdtype(like.dtype, jnp.floating)
+
+
+def _is_distinct(directions: Directions, size: jax.Array) -> bool:
+    return directions.distinct and directions.array.shape == size.shape
+
+
+def _sizes(eqn: Any, operands: list, directions: Directions) -> list:
+    """The operands, with each linear one's part along these directions in its place."""
+
+    def part(terms: Terms, like: Any) -> jax.Array:
+        return terms[directions] if directions in terms else jnp.zeros(like.shape, like.dtype)
+
+    pairs = zip(operands, eqn.invars, strict=True)
+    return [part(a, atom.aval) if isinstance(a, Terms) else a for a, atom in pairs]
+
+
+def _rearranged(eqn: Any, operands: list, arrays: dict[int, Any], dtype: Any) -> list:
+    """The equation on these arrays. Every other operand that is not an index counts as 0."""
+
+    def operand(i: int, like: Any) -> Any:
+        if not _is_real(like):
+            return operands[i]
+        return jnp.broadcast_to(jnp.asarray(arrays.get(i, 0), dtype), like.shape)
+
+    return jaxprs.bind(eqn, *(operand(i, atom.aval) for i, atom in enumerate(eqn.invars)))
+
+
+def _carried(eqn: Any, operands: list, place: int) -> list[Terms]:
+    name, found = eqn.primitive.name, [Terms() for _ in eqn.outvars]
+    for old, size in operands[place].items():
+        arrays, sizes = (
+            _rearranged(eqn, operands, {place: a}, a.dtype) for a in (old.made(), size)
+        )
+        for terms, array, moved in zip(found, arrays, sizes, strict=True):
+            repeats = name in REPEATING and (name == "gather" or moved.size > size.size)
+            distinct = _is_distinct(old, size) and not repeats
+            if distinct and old.known is not None and name in SLICING:
+                terms[units_at(_sliced(eqn, old.known), array, len(old.touched))] = moved
+            else:
+                terms[Directions(array, old.touched, old.unit, distinct)] = moved
+    return found
+
+
+def _sliced(eqn: Any, array: np.ndarray) -> np.ndarray:
+    params = eqn.params
+    if eqn.primitive.name == "slice":
+        steps = params["strides"] or [1] * array.ndim
+        array = array[*map(slice, params["start_indices"], params["limit_indices"], steps)]
+    elif eqn.primitive.name == "reshape" and params["dimensions"] is not None:
+        array = array.transpose(params["dimensions"])
+    return array.reshape(eqn.outvars[0].aval.shape)
+
+
+def _side_by_side(eqn: Any, operands: list) -> Terms:
+    """Units are joined term by term. Of any other mixture, only the lengths are kept."""
+    linear = {i: each for i, each in enumerate(operands) if isinstance(each, Terms)}
+    out, touched, found = eqn.outvars[0].aval, touched_by(operands), Terms()
+    if not all(each.all_units for each in linear.values()):
+        lengths = {i: each.squared_norms() for i, each in linear.items()}
+        (array,) = _rearranged(eqn, operands, lengths, out.dtype)
+        return alone(Directions(array, touched), out)
+    for slot in itertools.zip_longest(*linear.values()):
+        own = {i: each for i, each in zip(linear, slot, strict=True) if each}
+        (array,) = _rearranged(eqn, operands, {i: each.array for i, each in own.items()}, "int32")
+        (size,) = _rearranged(eqn, operands, {i: linear[i][a] for i, a in own.items()}, out.dtype)
+        found[Directions(array, touched, unit=True)] = size
+    return found
+
+
+def _spelled_out(terms: Terms, axes: tuple[int, ...], shape: tuple[int, ...]) -> Terms:
+    """A short sum, with a term for each of its entries."""
+
+    def entries(array: jax.Array) -> jax.Array:
+        return jnp.moveaxis(array, axes, range(len(axes))).reshape(-1, *shape)
+
+    return Terms(
+        (Directions(array, each.touched, unit=True), size)
+        for each, sizes in terms.items()
+        for array, size in zip(
+            entries(jnp.broadcast_to(each.array, sizes.shape)), entries(sizes), strict=True
+        )
+    )
