@@ -115,6 +115,7 @@ DEAR: dict[str, Callable] = {
     "log1p": special.log1p, "logistic": lambda x: 1 / (1 + special.exp(-x)), "pow": special.power,
     "rem": functools.partial(_divided, remainder=True), "rsqrt": lambda x: 1 / special.root(x),
     "sqrt": special.root, "tanh": special.tanh, "sin": special.sine, "cos": special.cosine,
+    "digamma": special.digamma,
     "tan": lambda x: special.sine(x) / special.cosine(x), "erf": special.erf, "erfc": special.erfc,
     **{name: functools.partial(special.from_libm, name) for name in LIBM.split()},
 }  # fmt: skip

@@ -28,6 +28,10 @@ def expansion_of(eqn: Any) -> Callable:
             return functools.partial(_linear_solve, **params)
         case "conv_general_dilated" if params["batch_group_count"] == 1:
             return functools.partial(_convolved, eqn.outvars[0].aval, **params)
+        case "polynomial":
+            return _polynomial
+        case "sinpi" | "cospi":
+            return functools.partial(_of_half_turns, name == "sinpi")
         case "cholesky" if small:
             return _over_batch(_cholesky)
         case "lu" if small and shapes[0][-1] == shapes[0][-2]:
@@ -43,6 +47,18 @@ def _linear_solve(*operands: jax.Array, const_lengths: Any, jaxprs: Any) -> list
     start, solve = const_lengths.matvec + const_lengths.vecmat, jaxprs.solve
     own = [*operands[start : start + const_lengths.solve], *operands[sum(const_lengths) :]]
     return jax.core.eval_jaxpr(solve.jaxpr, solve.consts, *own)
+
+
+def _polynomial(x: jax.Array, *rising: jax.Array) -> jax.Array:
+    return functools.reduce(lambda total, term: total * x + term, rising[::-1])
+
+
+def _of_half_turns(odd: bool, x: jax.Array) -> jax.Array:
+    """sin(π x) or cos(π x). Whole half turns come off exactly, and a zero has IEEE's sign."""
+    rest = abs(x) - (turns := jnp.round(abs(x)))
+    found = jnp.sin(np.pi * (rest if odd else 0.5 - abs(rest)))
+    found = jnp.where(found == 0, 0, jnp.where(turns % 2 == 1, -found, found))
+    return jnp.where(odd & jnp.signbit(x), -found, found)
 
 
 def _convolved(out: Any, signal: jax.Array, kernel: jax.Array, **params: Any) -> jax.Array:

@@ -262,3 +262,21 @@ def lgamma(x: Value) -> Value:
     return seldom(
         ~(x >= 0.5) & ~poles, lambda: from_libm("lgamma", x), choose(poles, np.inf, usual)
     )
+
+
+def digamma(x: Value) -> Value:
+    """The derivative of Stirling's series, at 10 more. A negative x is first reflected."""
+    wide = x.astype(float)
+    y = choose(wide < 0, 1 - wide, wide)
+    inverse = 1 / (y + 10)
+    terms = [term * (2 * i - 13) for i, term in enumerate(STIRLING)]
+    series = fma(horner(terms, inverse * inverse), inverse, -0.5) * inverse
+    found = log(y + 10) + series - sum(1 / (y + i) for i in range(9, 0, -1)) - 1 / y
+
+    def reflected() -> Value:
+        angle = math.pi * (wide - builtin("roundeven", wide))
+        return choose(angle.equals(0), np.nan, found - math.pi * cosine(angle) / sine(angle))
+
+    # Releases differ at 0, where one takes the limit.
+    pole = x <= 0 if jax.__version_info__ < (0, 12) else x < 0
+    return seldom(pole, reflected, found).astype(x.dtype)
