@@ -20,6 +20,8 @@ from jaxcoco.engine import lanes, plan, schedule
 from jaxcoco.engine.lanes import dealing
 from jaxcoco.engine.lanes.dealing import Lanes
 from jaxcoco.engine.packing import Packed
+from jaxcoco.inspection.tracing import model_of
+from jaxcoco.round import Job
 
 MATRIX = np.random.default_rng(0).normal(size=(70, 70)) / 8
 LOSSES = {
@@ -243,6 +245,15 @@ def test_streamed_rows_start_on_cache_lines(dtype):
         vectors = room.reshape(-1, dealt.width)
         assert np.shares_memory(vectors, room)
         assert {vector.ctypes.data % 64 for vector in vectors} == {0}
+
+
+@pytest.mark.parametrize(("constraints", "seeds", "width"), [(500, 4, 1), (5, 4, 2), (500, 64, 16)])
+def test_few_runs_spend_their_vectors_on_many_constraints(constraints, seeds, width):
+    A, data = np.resize(MATRIX, (constraints, 4)), coco.Replay(MATRIX[:9, :4])
+    problem = coco.Problem(lambda x, z: z @ x, lambda x, z: A @ x, data, coco.Box(-1, np.ones(4)))
+    job = Job(model_of(problem, "float32"), None, None, None, None, {})
+    job = jax.tree.map(lambda leaf: np.asarray(leaf)[None], job)
+    assert dealing.lanes_for(job, 1, seeds).width == width
 
 
 def test_a_round_that_only_xla_can_compile_runs_on_scan():

@@ -270,6 +270,34 @@ def test_erfc_keeps_its_digits_in_the_tail(dtype):
     assert_allclose(found, list(map(math.erfc, x)), rtol=8 * info.eps, atol=2 * info.tiny)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_digamma_is_scipys(dtype):
+    x = np.concatenate([np.linspace(-9.01, 40, 9001), np.geomspace(1e-30, 1e30, 999)]).astype(dtype)
+    edges, eps = np.array(EDGES, dtype), np.finfo(dtype).eps
+    with jax.enable_x64(True):
+        (found,) = natively(lax.digamma, x)
+        assert_as_jax(lax.digamma, edges, tolerance=1e-4)
+    # SciPy's own reflection loses digits beside a pole, so the recurrence takes its place.
+    raised = x.astype(float) + np.arange(11)[:, None]
+    stepped = special.digamma(raised[-1]) - (1 / raised[:-1]).sum(0)
+    assert_allclose(
+        found, np.where(x < 0, stepped, special.digamma(raised[0])), rtol=4 * eps, atol=16 * eps
+    )
+
+
+@pytest.mark.parametrize("name", ["ndtr", "log_ndtr", "ndtri", "erfinv", "gamma", "gammaln"])
+def test_a_distributions_functions_and_their_gradients_run_natively(name):
+    fn = jax.vmap(jax.value_and_grad(getattr(jax.scipy.special, name)))
+    with jax.enable_x64(True):
+        assert_as_jax(fn, np.array([*np.linspace(-9.01, 9, 40), *np.linspace(0.001, 0.999, 40)]))
+
+
+@pytest.mark.skipif(not hasattr(lax, "sinpi"), reason="a newer JAX has these")
+def test_sines_of_half_turns_have_exact_zeros():
+    x = np.array([*np.arange(-4, 4, 0.125), *EDGES], "float32")
+    assert_as_jax(lambda x: (1 / lax.sinpi(x), 1 / lax.cospi(x)), x, tolerance=3e-7)
+
+
 @pytest.mark.parametrize("dtype", ["int8", "uint16", "int32", "uint32", "int64", "uint64"])
 def test_integers_behave_as_xlas_at_the_ends_of_their_range(dtype):
     info = np.iinfo(dtype)
@@ -377,6 +405,23 @@ def test_a_team_gives_the_same_bits_even_if_its_helpers_never_come(absent, monke
     assert_as_jax(products, *arrays, members=5, tolerance=1e-5)
     for found, alone in zip(*(natively(products, *arrays, members=n) for n in (3, 1)), strict=True):
         assert_array_equal(found, alone)
+
+
+@pytest.mark.parametrize("size", [2, 3, 7, 16, 23, 37, 100])
+def test_a_run_reads_its_own_arrays_in_steps(size):
+    steps, a = [-9, -8, -3, -1, 2, 3, 5, 8, 9], np.arange(9.0 * size, dtype="float32")
+    found = natively(lambda a: [a[::step][:size] + 1 for step in steps], a)
+    assert_array_equal(found, [a[::step][:size] + 1 for step in steps])
+
+
+@pytest.mark.parametrize("shape", [(70, 2), (70, 5), (45, 19)])
+def test_products_with_a_tall_matrix_from_outside(shape):
+    def products(x):
+        A = jnp.asarray(MATRIX[: shape[0], : shape[1]])
+        return jnp.tanh(A @ x) @ A, A @ jnp.outer(x, x), A[3] * x
+
+    with jax.enable_x64(True):
+        assert_as_jax(products, MATRIX[0, : shape[1]])
 
 
 @pytest.mark.parametrize("size", [16, 17, 31, 32, 33, 100, 1000])

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcoco._common import trees
+from jaxcoco._common import jaxprs, trees
+from jaxcoco._common.fingerprint import codes_in
 from jaxcoco._common.sizes import even_share, power_of_two
 from jaxcoco.engine.lanes.assembly import CACHE_LINE
 from jaxcoco.round import Job
@@ -65,6 +66,13 @@ def _own_numbers(job: Job) -> int:
     return job.model.decision_size + job.model.data_size + job.model.constraints
 
 
+def _longest_axis(job: Job) -> int:
+    """Of the arrays that the loss and the constraint compute."""
+    bodies = [code.body for code in codes_in((job.model.loss, job.model.constraint))]
+    made = [a for body in bodies for eqn in jaxprs.equations(body.eqns) for a in eqn.outvars]
+    return max((size for each in made for size in getattr(each.aval, "shape", ())), default=1)
+
+
 def lanes_for(job: Job, cells: int, seeds: int) -> Lanes:
     """A vector is better spent on one run's own arrays if runs are few, or those are very long."""
     model, runs, own = job.model, cells * seeds, _own_numbers(job)
@@ -77,6 +85,8 @@ def lanes_for(job: Job, cells: int, seeds: int) -> Lanes:
         tiles = 1 if largest >= max(UNCACHED, 128 * own) else 2  # a team reads it once, not twice
         return Lanes(1, 1, min(4, power_of_two(seeds / tiles)), across=False)
     long = rows >= VECTOR and not matrix and own >= min(8 * runs**2, LONG_RUN)
+    if rows < VECTOR and runs <= VECTOR // 2:  # as with many constraints on a short decision
+        long = _longest_axis(job) >= VECTOR * runs // 2
     widest = 2 * VECTOR if own <= (16 if matrix else 2) * VECTOR else VECTOR
     width = 1 if long else min(widest, power_of_two(runs / 2))  # half, to keep two cores busy
     along_seeds = min(width, power_of_two(seeds))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcoco._common import jaxprs, trees
 from jaxcoco._common.trees import Tree
-from jaxcoco.engine.lanes import control
+from jaxcoco.engine.lanes import control, views
 from jaxcoco.engine.lanes.assembly import Routine
 from jaxcoco.engine.lanes.expansions import expansion_of
 from jaxcoco.engine.lanes.primitives import KNOWN, MOVING
@@ -20,6 +20,7 @@ CALLS = {
     "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
 }  # fmt: skip
 CONTROL = {"while": control.while_loop, "scan": control.scan_loop, "cond": control.branch}
+LONG_ROW = 128  # entries, beside which adding up one vector's own takes no time
 Recipe = Callable[[dict], Any]  # an array, from the leaves of a job by their numbers
 
 
@@ -38,6 +39,7 @@ class Graph:
     def __init__(self) -> None:
         self.operands: list[Recipe] = []
         self.recipes: dict[Any, Recipe] = {}
+        self.by_columns: dict[Tensor, Tensor] = {}
 
     def operand(self, like: Any, recipe: Recipe, skip: Any = None, **fields: Any) -> Tensor:
         """An array from outside. `skip()` gives the bytes that come before it there."""
@@ -68,6 +70,18 @@ class Graph:
         made = full(array.shape, array.item() if array.size else 0, array.dtype)
         self.recipes[made] = lambda _: array
         return made
+
+    def _in_long_lines(self, matrix: Tensor) -> Tensor:
+        """A tall matrix from outside is stored column by column, so that vectors are full."""
+        given = matrix.storage.constant and matrix in self.recipes and len(matrix.shape) == 2
+        if not given or not 1 < matrix.shape[1] < min(matrix.shape[0] // 2, LONG_ROW):
+            return matrix
+        if matrix not in self.by_columns:
+            recipe = self.recipes[matrix]
+            like = jax.ShapeDtypeStruct(matrix.shape[::-1], matrix.dtype)
+            turned = self.operand(like, lambda job: recipe(job).T)
+            self.by_columns[matrix] = views.transposed(turned, (1, 0))
+        return self.by_columns[matrix]
 
     def build(self, closed: Any, arguments: Sequence, seen: dict | None = None) -> list:
         """The results of a jaxpr. Equations that repeat one in `seen` share its tensors."""
@@ -119,6 +133,8 @@ class Graph:
                 i for i, each in enumerate(params["platforms"]) if not each or "cpu" in each
             )
             return [full((), place, after[0].dtype)]
+        if name == "dot_general" and not any(each.varying for each in operands):
+            operands = list(map(self._in_long_lines, operands))
         keyed = [each for each in operands if isinstance(each, tuple)]
         if name not in KNOWN:
             return self.build(traced_graph(expansion_of(eqn), *before)[0], operands, seen)

@@ -14,6 +14,8 @@ import numpy as np
 from jaxcoco._common.sizes import power_of_two
 from jaxcoco.engine.lanes.assembly import BOOL, CACHE_LINE, I64, Routine, Value, type_name
 
+LONGEST_STEP = 8
+
 
 def padded_range(width: int) -> list[int]:
     return [min(place, width - 1) for place in range(power_of_two(width))]
@@ -43,8 +45,25 @@ class Index:
         return self if factor == 1 else Index(self.start * factor, self.step * factor, self.width)
 
     @property
+    def is_close_packed(self) -> bool:
+        """Whether the places are near each other, and yet not side by side in order."""
+        near = self.step not in (0, 1) and abs(self.step) <= LONGEST_STEP
+        return near and not self.is_scattered
+
+    @property
+    def is_scattered(self) -> bool:
+        return getattr(self.start, "width", 1) > 1
+
+    @property
     def key(self) -> tuple:
         return getattr(self.start, "name", self.start), self.step, self.width
+
+    def in_two(self) -> "tuple[Index, Index] | None":
+        """A power of 2 and the rest. LLVM keeps any other width entry by entry between rounds."""
+        low = power_of_two(self.width) // 2
+        if self.width == power_of_two(self.width) or self.step != 1 or self.is_scattered:
+            return None
+        return Index(self.start, 1, low), Index(self.start) + Index(low, 1, self.width - low)
 
     def value(self, routine: Routine, dtype: np.dtype = I64) -> Value:
         start = self.start if isinstance(self.start, Value) else routine.number(self.start)
@@ -103,7 +122,7 @@ class Storage:
             offset = self.spacing(offset)
         elif self.varying:
             offset = offset * routine.lanes + Index(0, 1, routine.lanes)
-        scattered = getattr(offset.start, "width", 1) > 1 or (offset.width > 1 and offset.step != 1)
+        scattered = offset.is_scattered or (offset.width > 1 and offset.step != 1)
         start = (offset if scattered else Index(offset.start)).value(routine)
         base, width = self.pointer(routine, reading), start.width if scattered else offset.width
         text = f"getelementptr {type_name(self.held)}, ptr {base}, {start}"
@@ -113,6 +132,11 @@ class Storage:
     def load(self, routine: Routine, offset: Index) -> Value:
         if variable := self._variable(routine):
             return variable.get()
+        if not self.varying and offset.is_close_packed:
+            return self._picked(routine, offset)
+        if not self.varying and (halves := offset.in_two()):
+            low, high = (self.load(routine, half) for half in halves)
+            return low.shuffled(padded_range(offset.width), _filled(high, low.width))
         place, width, scattered = self._places(routine, offset, reading=True)
         blank, align = Value(routine, "poison", self.held, width), self.dtype.itemsize
         text = f"load {blank.type}, {place}, align {align}" + ", !invariant.load !0" * self.constant
@@ -122,6 +146,13 @@ class Storage:
         name = routine.pure(text) if self.constant else routine.fresh(text)
         found = dataclasses.replace(blank, name=name).shuffled(padded_range(width))
         return found.astype(BOOL) if self.dtype == BOOL else found
+
+    def _picked(self, routine: Routine, offset: Index) -> Value:
+        """Loading all that lies between the entries takes a fraction of the time of a gather."""
+        last = offset.step * (offset.width - 1)
+        first = min(last, 0)
+        span = self.load(routine, Index(offset.start) + Index(first, 1, abs(last) + 1))
+        return span.shuffled(place * offset.step - first for place in padded_range(offset.width))
 
     def prefetch(self, routine: Routine, offset: Index) -> None:
         """Into the second-level cache. The offset may lie outside the array."""
@@ -135,6 +166,11 @@ class Storage:
         assert value.dtype == self.dtype
         if variable := self._variable(routine):
             return variable.set(value)
+        if not self.varying and (halves := offset.in_two()):
+            low, high = halves
+            value = value.spread(power_of_two(offset.width))
+            self.store(low, value.shuffled(range(low.width)))
+            return self.store(high, value.shuffled(low.width + i for i in padded_range(high.width)))
         place, width, scattered = self._places(routine, offset, reading=False)
         value = value.astype(self.held).spread(power_of_two(width)).shuffled(range(width))
         text = f"store {value}, {place}, align {align}"
@@ -144,6 +180,12 @@ class Storage:
             name, every = f"llvm.masked.scatter.{value.suffix}.v{width}p0", _all(routine, width)
             text = routine.signature("void", name, value, place, f"i32 {align}", every)
         routine.do(text, None if self.address else self.home)
+
+
+def _filled(value: Value, width: int) -> Value:
+    if value.width == 1:
+        return value.spread(width)
+    return value.shuffled(min(place, value.width - 1) for place in range(width))
 
 
 def _all(routine: Routine, width: int) -> Value:
