@@ -58,6 +58,13 @@ SPARSE = {  # of a long decision, whose rows take no more work than the values d
     "dead roots": lambda x: jnp.sqrt(jax.nn.relu(x)),
     "dead norms": lambda x: jnp.linalg.norm(jax.nn.relu(x - 1).reshape(6, 10), axis=1),
 }
+SHARED = {
+    "shares": lambda x: x * LONG - 0.2 * x @ LONG,
+    "spread": lambda x: jnp.abs(x - x.mean(keepdims=True)),
+    "softmax": lambda x: jax.nn.softmax(x * LONG),
+    "robust": lambda x: np.resize(LONG_MATRIX, (12, 60)) @ x + 0.1 * jnp.sqrt(x @ x),
+    "ramps": lambda x: jnp.diff(x) / jnp.exp(x).sum(),
+}
 STEPS = [  # each takes and gives 6 numbers
     jnp.sin, jnp.abs, jnp.cumsum, jnp.flip, jnp.sort, jax.nn.softmax,
     lambda y: y * y[::-1], lambda y: y - y[2], lambda y: jnp.roll(y, 2) + y, lambda y: A[:6] @ y,
@@ -68,6 +75,7 @@ STEPS = [  # each takes and gives 6 numbers
     lambda y: (y[:2, None] * y[2:5]).ravel(), lambda y: jnp.where(y > 0, y, y[::-1]),
     lambda y: jax.lax.dynamic_update_slice(y, y[:2] ** 2, [y.argmax()]),
     lambda y: jnp.take(y, 2 * jnp.arange(6), fill_value=1), lambda y: jnp.fft.fft(y)[::-1].imag,
+    lambda y: y / (y @ y + 1), lambda y: jnp.full(6, y.sum()), lambda y: y - y.mean(keepdims=True),
     lambda y: jnp.cumsum(y[:3]).repeat(2) + y[3:].repeat(2), lambda y: jnp.eye(6, dtype=int) @ y,
 ]  # fmt: skip
 X, MOVE = ({"w": RNG.normal(size=6), "b": RNG.normal(size=(2, 3))} for _ in range(2))
@@ -150,6 +158,21 @@ def test_sparse_rows_are_never_written_out(name):
     assert_allclose(norms, (J**2).sum(1), atol=1e-10, equal_nan=False)
     assert_allclose(slopes, J @ np.cos(x), atol=1e-10, equal_nan=False)
     assert largest_array(shortcut, x) < J.size / 2
+
+
+@pytest.mark.parametrize("name", SHARED)
+def test_rows_with_a_shared_part_are_written_out_only_where_it_cancels(name, monkeypatch):
+    x, shortcut = np.sin(LONG) + 0.2, functools.partial(norms_and_slopes, SHARED[name])
+    expected = (jax.jacrev(SHARED[name])(x) ** 2).sum(1)
+    monkeypatch.setattr(jax.lax, "cond", lambda exact, quick, _: jnp.where(exact, quick(), np.nan))
+    assert_allclose(jax.jit(shortcut)(x)[0], expected, rtol=1e-10)
+    assert largest_array(lambda x: shortcut(x)[0], x) <= LONG_MATRIX.size * 40
+
+
+def test_a_saturated_softmax_keeps_its_digits():
+    x = np.float32([9, *LONG[1:] / 9])
+    norms, _ = jax.jit(functools.partial(norms_and_slopes, jax.nn.softmax))(x)
+    assert_allclose(norms, (jax.jacrev(jax.nn.softmax)(x.astype(float)) ** 2).sum(1), rtol=1e-4)
 
 
 @pytest.mark.parametrize("matrix", [False, True])

@@ -1,7 +1,7 @@
 """Using the m × d Jacobian J of many constraints without writing it out.
 
 w·J is one backward pass, and J v one forward pass. The rows' norms would take m passes, but most
-constraints have a structure that lets one pass serve all rows: see `forward`, and then `backward`.
+constraints have a structure that lets one pass serve all rows: see `forward`, and then `stages`.
 """
 
 from collections.abc import Callable

@@ -38,7 +38,7 @@ class _Cotangents(NamedTuple):
         if self.array is None:
             return jnp.zeros((n, *like.shape), like.dtype)
         if self.axis is None:
-            return (self.array.T * self.scale).T
+            return self.array * jnp.reshape(self.scale, (-1, *[1] * (self.array.ndim - 1)))
         index = jax.lax.broadcasted_iota("int32", like.shape, self.axis) - self.first
         return jax.vmap(lambda k: jnp.where(index == k, self.array, 0))(np.arange(n, dtype="i4"))
 

@@ -1,8 +1,9 @@
 """The norms of a Jacobian's rows, from one forward pass that carries each entry's `Terms`.
 
-At a step that they cannot follow, the norms come from a `backward` pass that starts there.
+At a step that they cannot follow, the norms come from that step's `Stage`.
 """
 
+import dataclasses
 import functools
 import itertools
 from typing import Any
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoco._common import jaxprs
-from jaxcoco._common.jacobian import backward
+from jaxcoco._common.jacobian.stages import Stage
 from jaxcoco._common.jacobian.terms import (
     MOST_TERMS,
     Directions,
@@ -47,18 +48,25 @@ def row_norms(traced: Any) -> jax.Array:
         step, linear = next(steps), [each for each in operands if isinstance(each, Terms)]
         if not linear:
             return jaxprs.bind(eqn, *operands)
-        if eqn.primitive.name not in MOVING | JOINING or all(map(affordable, linear)):
-            found = _followed(eqn, operands)
-            if found and all(each.has_norms for each in found):
-                return found
-        touched, results = touched_by(linear), []
-        for place, var in enumerate(eqn.outvars):
-            pending = functools.partial(_from_behind, traced, step, place, var.aval)
-            results.append(alone(Directions(None, touched, pending=pending), var.aval))
-        return results
+        tried = (name := eqn.primitive.name) not in MOVING | JOINING or all(map(affordable, linear))
+        found: list = (tried and _followed(eqn, operands)) or []
+        stages = [Stage(traced, step, place, var.aval) for place, var in enumerate(eqn.outvars)]
+        return [_with_norms(name, linear, *pair) for pair in itertools.zip_longest(found, stages)]
 
     (found,) = jaxprs.interpret(traced, coordinates(traced.in_avals), rule)
     return found.squared_norms() if isinstance(found, Terms) else jnp.zeros_like(found)
+
+
+def _with_norms(name: str, linear: list[Terms], terms: Terms | None, stage: Stage) -> Terms:
+    """Terms whose norms can be had. A sum that is a single number has one direction for all."""
+    if terms is None or not terms.has_norms:
+        pending = functools.partial(stage.squared_norms, terms)
+        terms = alone(Directions(None, touched_by(linear), pending=pending), stage.like)
+    elif name not in SUMMING or terms.all_units:
+        return terms
+    if stage.like.size == 1:
+        next(iter(terms)).gradient_of = stage
+    return terms
 
 
 def keeping_zeros(eqn: Any, operands: list) -> list:
@@ -67,24 +75,6 @@ def keeping_zeros(eqn: Any, operands: list) -> list:
     for factor in {"mul": operands, "div": operands[:1]}.get(eqn.primitive.name, ()):
         found = [jnp.where(factor == 0, 0, found[0])]
     return found
-
-
-def _from_behind(traced: Any, step: int, place: int, like: Any) -> jax.Array:
-    """The squared norms for one result of one step."""
-
-    def push(*leaves: jax.Array) -> jax.Array:
-        results = []
-
-        def rule(eqn: Any, operands: list) -> list:
-            results.append(jaxprs.bind(eqn, *operands))
-            return results[-1]
-
-        jaxprs.interpret(traced, leaves, rule)
-        return results[step][place]
-
-    pull_back = jax.linear_transpose(push, *traced.in_avals)
-    found = backward.squared_norms(lambda w: pull_back(w.reshape(like.shape)), like)
-    return found.reshape(like.shape)
 
 
 def _followed(eqn: Any, operands: list) -> list[Terms] | None:
@@ -159,7 +149,7 @@ def _carried(eqn: Any, operands: list, place: int) -> list[Terms]:
             if distinct and old.known is not None and name in SLICING:
                 terms[units_at(_sliced(eqn, old.known), array, len(old.touched))] = moved
             else:
-                terms[Directions(array, old.touched, old.unit, distinct)] = moved
+                terms[dataclasses.replace(old, array=array, distinct=distinct, known=None)] = moved
     return found
 
 

@@ -30,6 +30,7 @@ class Directions:
         distinct: Whether they are units, of which no two are the same.
         known: The array of units, if it is known while tracing.
         pending: Makes the array, where that is dear and it may never be needed.
+        gradient_of: The `Stage` of a single number, if each of them is its gradient.
     """
 
     array: Any
@@ -38,6 +39,7 @@ class Directions:
     distinct: bool = False
     known: np.ndarray | None = None
     pending: Callable[[], jax.Array] | None = None
+    gradient_of: Any = None
 
     def made(self) -> jax.Array:
         if self.pending:

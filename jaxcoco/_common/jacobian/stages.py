@@ -1,0 +1,59 @@
+"""The rows' norms at a step of a linear function where one forward pass cannot give them."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcoco._common import jaxprs, trees
+from jaxcoco._common.jacobian import backward
+from jaxcoco._common.jacobian.terms import Terms
+
+MOST_CANCELLED = 8  # the squares of two parts, over the square of their sum
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stage:
+    """One result of one step, as a function of the leaves of x."""
+
+    traced: Any
+    step: int
+    place: int
+    like: Any
+
+    def __call__(self, *leaves: jax.Array) -> jax.Array:
+        results = []
+
+        def rule(eqn: Any, operands: list) -> list:
+            results.append(jaxprs.bind(eqn, *operands))
+            return results[-1]
+
+        jaxprs.interpret(self.traced, leaves, rule)
+        return results[self.step][self.place]
+
+    def pulled_back(self, weights: jax.Array) -> tuple:
+        return jax.linear_transpose(self, *self.traced.in_avals)(weights.reshape(self.like.shape))
+
+    def squared_norms(self, terms: Terms | None) -> jax.Array:
+        """`terms` are its own, if they are known and only their angles are not."""
+        shared = [each for each in terms or () if each.gradient_of]
+        if terms and len(shared) == 1 and self.like.size > 1:
+            rest = Terms({each: size for each, size in terms.items() if each not in shared})
+            if rest.has_norms and not any(each.pending for each in rest):
+                return self._with_shared(rest, terms[shared[0]], shared[0].gradient_of)
+        return self._from_behind()
+
+    def _from_behind(self) -> jax.Array:
+        return backward.squared_norms(self.pulled_back, self.like).reshape(self.like.shape)
+
+    def _with_shared(self, rest: Terms, size: jax.Array, number: "Stage") -> jax.Array:
+        """All rows have a part along the gradient v of one number, as in x − x.mean().
+
+        J v gives their angles with it. Where much cancels, the rows are written out after all.
+        """
+        v = number.pulled_back(jnp.ones(1, number.like.dtype))
+        own, along = rest.squared_norms(), size**2 * trees.squared_norm(v)
+        found = (own + 2 * size * self(*v) - along).astype(self.like.dtype)
+        exact = (MOST_CANCELLED * found >= own + along).all()
+        return jax.lax.cond(exact, lambda: found, self._from_behind)
