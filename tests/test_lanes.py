@@ -94,6 +94,13 @@ OPERATIONS = [
         jnp.tile(a, (1, 70)) @ np.tile(MATRIX, (4, 3)) + np.tile(MATRIX, (3, 4)) @ jnp.tile(b, 70)
     ),
     lambda a, b: jnp.einsum("ij,pjqi->qp", a, MATRIX[:60, :40].reshape(10, 4, 20, 3)),
+    lambda a, b: [
+        lax.dot_general(x, y, (axes, ((), ())))
+        for x, y, axes in [
+            (a * b, MATRIX[:60, :4].reshape(4, 20, 3), ((0, 1), (2, 0))),
+            (MATRIX[:60, :4].reshape(4, 20, 3), jnp.stack([a, -a], 1), ((2, 0), (0, 2))),
+        ]
+    ],
     lambda a, b: jnp.einsum("pjq,ij->pqi", MATRIX[:60, :40].reshape(30, 4, 20), a),
     lambda a, b: jnp.cumsum(a * b, 0) + jax.lax.cumsum(a, 1, reverse=True) + a[:0].cumsum().sum(),
     lambda a, b: jnp.asarray(MATRIX[:, :5])[(b * 20).astype(int)] @ jnp.outer(b, a)[0, :5],

@@ -1,7 +1,8 @@
 """How a tile's runs are dealt out to vector lanes."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ VECTOR = 16  # entries that are taken at a time, whatever the processor
 LONG_RUN = 2**12  # numbers of one run, from which a vector of runs would leave the cache
 UNCACHED = 2**19  # entries of a matrix that is too large for a core's own cache
 STRIP_NUMBERS, TILE_NUMBERS = 2**16, 2**20  # that a strip or a tile works on, to stay in cache
+LOOPS = {"while", "random_gamma", "random_poisson"}
 
 
 class Lanes(NamedTuple):
@@ -66,11 +68,17 @@ def _own_numbers(job: Job) -> int:
     return job.model.decision_size + job.model.data_size + job.model.constraints
 
 
-def _longest_axis(job: Job) -> int:
-    """Of the arrays that the loss and the constraint compute."""
-    bodies = [code.body for code in codes_in((job.model.loss, job.model.constraint))]
-    made = [a for body in bodies for eqn in jaxprs.equations(body.eqns) for a in eqn.outvars]
-    return max((size for each in made for size in getattr(each.aval, "shape", ())), default=1)
+def _works_on_long_arrays(job: Job, rows: int, runs: int) -> bool:
+    """As many constraints on a short decision do. A sampler's loop makes even short ones count."""
+    model = job.model
+
+    def steps(*functions: Any) -> Iterator[Any]:
+        return jaxprs.equations([eqn for code in codes_in(functions) for eqn in code.body.eqns])
+
+    made = [each.aval for eqn in steps(model.loss, model.constraint) for each in eqn.outvars]
+    if max([rows, *(n for each in made for n in getattr(each, "shape", ()))]) >= 2 * runs**2:
+        return True
+    return rows >= 2 * runs and any(eqn.primitive.name in LOOPS for eqn in steps(model.stream))
 
 
 def lanes_for(job: Job, cells: int, seeds: int) -> Lanes:
@@ -85,8 +93,7 @@ def lanes_for(job: Job, cells: int, seeds: int) -> Lanes:
         tiles = 1 if largest >= max(UNCACHED, 128 * own) else 2  # a team reads it once, not twice
         return Lanes(1, 1, min(4, power_of_two(seeds / tiles)), across=False)
     long = rows >= VECTOR and not matrix and own >= min(8 * runs**2, LONG_RUN)
-    if rows < VECTOR and runs <= VECTOR // 2:  # as with many constraints on a short decision
-        long = _longest_axis(job) >= VECTOR * runs // 2
+    long = long or (1 < runs <= VECTOR and _works_on_long_arrays(job, rows, runs))
     widest = 2 * VECTOR if own <= (16 if matrix else 2) * VECTOR else VECTOR
     width = 1 if long else min(widest, power_of_two(runs / 2))  # half, to keep two cores busy
     along_seeds = min(width, power_of_two(seeds))

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from jaxcoco._common.sizes import even_share
 from jaxcoco.engine.lanes.assembly import Routine
-from jaxcoco.engine.lanes.nests import write_nest
+from jaxcoco.engine.lanes.nests import best_axis, write_nest
 from jaxcoco.engine.lanes.sums import most_sums
 from jaxcoco.engine.lanes.tensors import Access, Pass, Reader, Tensor, copied
 
@@ -123,8 +123,11 @@ class Fused:
         for each in passes:
             shape, varying = each.source.shape, (each.target or each.source).varying
             joined = tuple(axis in each.axes for axis, size in enumerate(shape) if size != 1)
-            nests[each.source.extent, joined, varying].append(each)
-        for (extent, joined, varying), group in nests.items():
+            # A x and y A have one shape, but read A along different axes.
+            extent, free = each.source.extent, any(joined) and not varying
+            along = best_axis(self.routine, [each], extent, joined) if free else None
+            nests[extent, joined, varying, along].append(each)
+        for (extent, joined, varying, _), group in nests.items():
             most = most_sums(self.routine, group[0].source) if any(joined) else len(group)
             for first in range(0, len(group), share := even_share(len(group), most)):
                 own = group[first : first + share]

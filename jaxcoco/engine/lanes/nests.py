@@ -42,20 +42,26 @@ def _tried(routine: Routine, passes: list[Pass], extent: tuple, along: int | Non
     return Trial(cost, *max(loads, key=operator.itemgetter(0), default=(0, None)))
 
 
+def best_axis(routine: Routine, passes: list[Pass], extent: tuple, joined: tuple) -> int:
+    """The one along which vectors cost least."""
+    results = math.prod(size for size, summed in zip(extent, joined, strict=True) if not summed)
+
+    def total_cost(axis: int) -> float:
+        trips = math.prod(extent) / extent[axis] * math.ceil(extent[axis] / VECTOR)
+        across = 20 * len(passes) * results * joined[axis]
+        return trips * _tried(routine, passes, extent, axis).lines + across
+
+    return min(reversed(range(len(extent))), key=total_cost) if len(extent) > 1 else 0
+
+
 def write_nest(
     routine: Routine, passes: list[Pass], extent: tuple, joined: tuple, varying: bool
 ) -> set[Tensor]:
     """Write the loops, and return the tensors that they leave in storage."""
     axes, along = range(len(extent)), None
     kept, summed = ({a: extent[a] for a in axes if joined[a] == flag} for flag in (False, True))
-
-    def total_cost(axis: int) -> float:
-        trips = math.prod(extent) / extent[axis] * math.ceil(extent[axis] / VECTOR)
-        across = 20 * len(passes) * math.prod(kept.values()) * joined[axis]
-        return trips * _tried(routine, passes, extent, axis).lines + across
-
     if extent and not varying:
-        along = min(reversed(axes), key=total_cost) if len(extent) > 1 else 0
+        along = best_axis(routine, passes, extent, joined)
         for sizes in kept, summed:
             sizes.update({along: sizes.pop(along)} if along in sizes else {})
     widths = [VECTOR if along in sizes else 1 for sizes in (kept, summed)]

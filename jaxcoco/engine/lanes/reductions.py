@@ -12,7 +12,7 @@ from jaxcoco.engine.lanes.arithmetic import converted, greater, lesser
 from jaxcoco.engine.lanes.assembly import BOOL, Routine, Value, choose
 from jaxcoco.engine.lanes.grids import grid
 from jaxcoco.engine.lanes.storage import Index
-from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor, full, procedure
+from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor, copied, full, procedure
 
 JOINS: dict[str, Callable] = {
     "sum": operator.add, "prod": operator.mul, "max": greater, "min": lesser, "or": operator.or_,
@@ -44,19 +44,30 @@ def retyped(x: Tensor, dtype: Any) -> Tensor:
     return x if x.dtype == dtype else views.entrywise(convert, [x], dtype)
 
 
+def _laid_out(x: Tensor, last: list[int]) -> Tensor:
+    """The same array, stored with these axes last."""
+    order = [axis for axis in range(len(x.shape)) if axis not in last] + last
+    stored = copied(views.transposed(x, order), kept=True)
+    return views.transposed(stored, np.argsort(order).tolist())
+
+
 def contracted(left: Tensor, right: Tensor, numbers: Sequence, dtype: np.dtype) -> Tensor:
     """dot_general, as a sum of products along the axes (batch, left, right, summed)."""
-    sizes, labels = dict[tuple, int](), []
-    for side, (x, summed, batch) in enumerate(zip((left, right), *numbers, strict=True)):
-        own = {axis: (1 + side, axis) for axis in range(len(x.shape))}
-        own |= {axis: (0, place) for place, axis in enumerate(batch)}
-        own |= {axis: (3, place) for place, axis in enumerate(summed)}
-        labels.append(list(own.values()))
-        sizes.update(zip(own.values(), x.shape, strict=True))
+    sizes, labels, larger = dict[tuple, int](), [], int(right.size > left.size)
+    (axes, batches), operands = numbers, [left, right]
+    sums = [[own[i] for i in np.argsort(axes[larger])] for own in axes]  # as the larger one lies
+    if (own := sums[1 - larger]) != sorted(own) and left.size != right.size:
+        operands[1 - larger] = _laid_out(operands[1 - larger], own)
+    for side, (x, summed, batch) in enumerate(zip(operands, sums, batches, strict=True)):
+        named = {axis: (1 + side, axis) for axis in range(len(x.shape))}
+        named |= {axis: (0, place) for place, axis in enumerate(batch)}
+        named |= {axis: (3, place) for place, axis in enumerate(summed)}
+        labels.append(list(named.values()))
+        sizes.update(zip(named.values(), x.shape, strict=True))
     order = sorted(sizes)
     factors = [
         views.broadcast(retyped(x, dtype), [sizes[a] for a in order], list(map(order.index, own)))
-        for x, own in zip((left, right), labels, strict=True)
+        for x, own in zip(operands, labels, strict=True)
     ]
     axes = [place for place, label in enumerate(order) if label[0] == 3]
     return reduced("or" if dtype == BOOL else "sum", views.entrywise(operator.mul, factors), axes)
