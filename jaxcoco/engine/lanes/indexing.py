@@ -14,7 +14,7 @@ from jaxcoco.engine.lanes.assembly import I64, Routine, Value, choose, vector_of
 from jaxcoco.engine.lanes.dealing import VECTOR
 from jaxcoco.engine.lanes.fusion import Fused
 from jaxcoco.engine.lanes.grids import grid, strides
-from jaxcoco.engine.lanes.storage import Index, Point
+from jaxcoco.engine.lanes.storage import Index, Point, Storage, offset_of
 from jaxcoco.engine.lanes.tensors import Access, Reader, Tensor, procedure, stand_in
 
 # A point of the slices gives the matching point of the whole array, and the conditions on which
@@ -132,30 +132,39 @@ def scattered(
     clips: bool = True,
 ) -> Tensor:  # fmt: skip
     """`whole`, with each entry of `new` joined in. A slice outside is moved in, or else dropped."""
+    narrow = np.dtype("int32" if whole.size < 2**31 else "int64")
     # Each entry reads all of the indices, which these views tell the schedule.
     inputs = [whole, new, *(views.broadcast(a, (*a.shape, whole.size)) for a in indices)]
 
     def entry(read: Reader, point: Point) -> Value:
         place, inside = locate(read, only := new.point(()))
-        narrow = np.dtype("int32" if whole.size < 2**31 else "int64")
         pairs = ([i.value(read.routine, narrow) for i in p] for p in zip(point, place, strict=True))
         here, old = [a.equals(b) for a, b in pairs] + inside * (not clips), read(whole, point)
         return choose(_every(here), join(old, read(new, only)), old)
 
     if new.size == 1 and whole.shape:  # as in the gradient of x[i]
         return Tensor(whole.shape, whole.dtype, inputs, entry, cost=2)
-    result = Tensor(whole.shape, whole.dtype, varying=any(each.varying for each in inputs))
+    varying = any(each.varying for each in inputs)
+    room = Storage(whole.size + 1, whole.dtype, varying)  # the last entry takes what is dropped
+    result = Tensor(whole.shape, whole.dtype, varying=varying, storage=room)
+
+    def offset(read: Reader, point: Point) -> Value:
+        place, inside = locate(read, point)
+        found = offset_of(place, whole.shape).value(read.routine)
+        found = choose(_every(inside), found, whole.size) if inside and not clips else found
+        return found.astype(narrow)
+
+    # Stored, they are worked out a vector at a time, and only as often as the indices change.
+    offsets = Tensor(new.shape, narrow, indices, offset, Access.REPEATED, cost=8, kept=True)
 
     def fill(routine: Routine) -> None:
         Fused(routine, [(result, stand_in(whole))]).finish()
         for (each,) in grid(routine, dict(enumerate(new.shape))):
-            place, inside = locate(read := Reader(routine), point := tuple(each.values()))
-            value = join(old := result.load(routine, place), read(new, point))
-            result.store(
-                place, choose(_every(inside), value, old) if inside and not clips else value
-            )
+            read, point = Reader(routine), tuple(each.values())
+            place = Index(read(offsets, point).astype(I64))
+            room.store(place, join(room.load(routine, place), read(new, point)))
 
-    return procedure(inputs, [result], fill)[0]
+    return procedure([whole, new, offsets], [result], fill)[0]
 
 
 def updated(whole: Tensor, new: Tensor, *starts: Tensor) -> Tensor:
