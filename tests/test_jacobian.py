@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import quietly
 
 import jaxcoco as coco
 from jaxcoco._common import jaxprs, trees
@@ -186,6 +187,20 @@ def test_terms_that_nearly_cancel_keep_their_digits(matrix):
 
     norms, _ = jax.jit(functools.partial(norms_and_slopes, constraint))(LONG.astype("f4"))
     assert_allclose(norms, 2.0**-26, rtol=1e-6)
+
+
+def test_constraints_that_ignore_the_decision_have_no_gradient():
+    levels = np.linspace(-1, 1, 64)
+    problem = coco.Problem(
+        lambda x, z: x @ x,
+        lambda x, z: levels * z,
+        coco.Sampled(lambda key, t: 2.0),
+        coco.Box(-np.ones(3), 1),
+        comparator=False,
+    )
+    result = quietly(problem, coco.PrimalDual(), rounds=10, engine="lanes")
+    assert result["max_constraint_grad"] == 0
+    assert_allclose(result["violation"].sel(seed=0, round=10), 20 * levels)
 
 
 @pytest.mark.parametrize("name", APART)

@@ -87,6 +87,7 @@ OPERATIONS = [
     lambda a, b: jax.random.uniform(
         jax.lax.cond(a[0, 0] > b[0], lambda: jax.random.key(1), lambda: jax.random.key(2))
     ),
+    lambda a, b: b * jnp.ones(32).sum() + jnp.full((4, 48), -2.5).max(1),
     lambda a, b: a[:0].sum() + a.prod() + jnp.argsort(b),
     lambda a, b: jnp.arange(4) @ (b > 0).astype(int) + a.at[b.argmax() % 3].set(1).sum(),
     lambda a, b: jax.grad(lambda a: a[b.argmax(), b.argmin() - 4] ** 2)(a),

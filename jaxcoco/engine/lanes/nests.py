@@ -39,6 +39,7 @@ def _tried(routine: Routine, passes: list[Pass], extent: tuple, along: int | Non
         if point and along is not None  # lanes make each load worth its wait
     ]
     cost = len(lines) + 4 * width * sum("llvm.masked" in line for line in lines)
+    cost = max(1, cost)  # a constant takes no line
     return Trial(cost, *max(loads, key=operator.itemgetter(0), default=(0, None)))
 
 
