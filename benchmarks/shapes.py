@@ -113,6 +113,24 @@ def noisy_constraints(m, d):
     return problem(distance, lambda x, z: A @ (x * z) - 0.5, normal(d), box(d))
 
 
+def ramps(d):
+    return problem(distance, lambda x, z: jnp.abs(jnp.diff(x)) - 0.1, normal(d), box(d))
+
+
+def shares(d):
+    return problem(distance, lambda x, z: x - 0.1 * x.sum(), normal(d), box(d))
+
+
+def separable_constraints(m, d):
+    A, B = random(2, m, d)
+    return problem(distance, lambda x, z: A @ x + abs(B) @ x**2 - 0.5, normal(d), box(d))
+
+
+def quadratic_constraints(m, d):
+    Q = (roots := random(m, d, d)) @ roots.mT
+    return problem(distance, lambda x, z: jnp.einsum("i,kij,j->k", x, Q, x) - 1, normal(d), box(d))
+
+
 def poisson(d):
     def draw(key, t):
         return jax.random.poisson(key, 3.0, (d,)).astype(float)
@@ -211,6 +229,14 @@ FURTHER = {
     "`A @ (x * z)`, the same sizes": lambda: Shape(noisy_constraints(500, 1000), 1, 2000),
     "logistic on all 10,000 rows, d = 500, 1 seed": lambda: Shape(full_batch(10_000, 500), 1, 200),
     "500 scenarios, d = 1,000, 1 seed": lambda: Shape(scenarios(500, 1000), 1, 200),
+    "`A @ x`, 500 constraints, d = 5, 1 seed": lambda: Shape(constraints(500, 5), 1, 50_000),
+    "`abs(diff(x))`, d = 200": lambda: Shape(ramps(200), 64, 1000),
+    "`x - 0.1 * x.sum()`, d = 200": lambda: Shape(shares(200), 64, 1000),
+    "`A @ x + B @ x**2`, both 200 × 200": lambda: Shape(separable_constraints(200, 200), 64, 200),
+    "`A @ x + B @ x**2`, 1 seed": lambda: Shape(separable_constraints(200, 200), 1, 10_000),
+    "50 quadratic constraints, d = 20": lambda: Shape(quadratic_constraints(50, 20), 64, 1000),
+    "50 quadratic constraints, 1 seed": lambda: Shape(quadratic_constraints(50, 20), 1, 20_000),
+    "Poisson draws, d = 50, 4 seeds": lambda: Shape(poisson(50), 4, 5000),
     "a sorted tail, d = 50": lambda: Shape(worst_tenth(50), 256, 500),
     "a sorted tail, d = 1,000, 2 seeds": lambda: Shape(worst_tenth(1000), 2, 500),
     "largest eigenvalue, d = 6, on `scan`": lambda: Shape(eigenvalue(6), 64, 1000),
