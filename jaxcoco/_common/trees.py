@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 else:  # so that help() names it
     Tree = TypeVar("PyTree")  # arrays, or dicts, lists and tuples of them
 
+HUGE_PAGE = 2**21  # bytes
+
 
 def static(*, default: Any = dataclasses.MISSING, init: bool = True, kw_only: bool = False) -> Any:
     """Mark a field as structure rather than data, unless it holds a Node: a captured function."""
@@ -116,10 +118,14 @@ def cast(tree: Tree, dtype: Any) -> Tree:
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """On a 64-byte boundary, so that a CPU device uses it without copying it again."""
+    """On a 64-byte boundary, so that a CPU device uses it without copying it again.
+
+    A large one lies on whole huge pages, which Linux hands out several times as fast as small ones.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.empty(size + 64, np.uint8)
-    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+    unit = HUGE_PAGE if size >= HUGE_PAGE // 2 else 64
+    room = np.empty(size + -size % unit + unit, np.uint8)
+    return room[-room.ctypes.data % unit :][:size].view(dtype).reshape(shape)
 
 
 def host_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
