@@ -432,6 +432,42 @@ def test_products_with_a_tall_matrix_from_outside(shape):
         assert_as_jax(products, MATRIX[0, : shape[1]])
 
 
+@pytest.mark.parametrize("shape", [(7, 5, 9), (3, 20, 2, 17)])
+def test_products_with_a_stack_of_matrices_from_outside(shape):
+    stack = np.resize(MATRIX, shape)
+
+    def products(x):
+        found = [jnp.tensordot(stack, x[:n, :2], (axis, 0)) for axis, n in enumerate(shape)]
+        return found, x[0, : shape[-2]] @ stack, jnp.square(stack[0] * 1) @ x[1, : shape[-1]]
+
+    with jax.enable_x64(True):
+        assert_as_jax(products, MATRIX)
+
+
+@pytest.mark.parametrize("length", [2, 16, 37])
+@pytest.mark.parametrize(("lanes", "mapped"), [(1, ()), (4, (0,)), (4, (1,))])
+def test_rows_are_scattered_in_order_or_dropped(length, lanes, mapped):
+    def scatters(a, b):
+        rows, new = a.at[places(b, 6)], jnp.sin(a * b[:, None])
+        windows = lax.ScatterDimensionNumbers((1,), (0,), (0, 1))
+        corners = places(jnp.stack([b, b[::-1]], 1), 2)
+        shifted = [
+            lax.scatter_add(a, corners, new[:, 1:], windows, mode=m) for m in ("drop", "clip")
+        ]
+        return rows.add(new), rows.max(new, mode="clip"), rows.mul(new), shifted
+
+    rng, shapes = np.random.default_rng(length), enumerate([(9, length), (9,)])
+    a, b = (rng.normal(size=(lanes,) * (i in mapped) + shape) for i, shape in shapes)
+    with jax.enable_x64(True):
+        assert_as_jax(scatters, a, b, lanes=lanes, mapped=mapped)
+
+
+def test_a_difference_of_equal_squares_is_zero():
+    a = MATRIX[0].astype("float32")
+    found = natively(lambda a, b: [a**2 - b**2, a * a - jnp.square(-b)], a, a)
+    assert not np.any(found)
+
+
 @pytest.mark.parametrize("size", [16, 17, 31, 32, 33, 100, 1000])
 def test_a_run_sorts_its_own_arrays_stably(size):
     values = np.random.default_rng(size).integers(-9, 9, (2, size)).astype("float32")

@@ -10,12 +10,13 @@ from collections.abc import Sequence
 
 from jaxcoco._common.sizes import even_share
 from jaxcoco.engine.lanes.assembly import Routine
-from jaxcoco.engine.lanes.nests import best_axis, write_nest
+from jaxcoco.engine.lanes.nests import best_axis, matrix_walk, write_nest
 from jaxcoco.engine.lanes.sums import most_sums
 from jaxcoco.engine.lanes.tensors import Access, Pass, Reader, Tensor, copied
 
 RECOMPUTED = 6  # instructions that a second reader repeats sooner than it loads their result
 LONGEST_CHAIN = 48  # tensors computed one inside another, which Python's stack must hold
+LARGE_PRODUCT = 2**9  # terms, below which another loop costs more to compile than it saves
 
 
 def _reached(outputs: Sequence[Tensor]) -> list[Tensor]:
@@ -28,6 +29,13 @@ def _reached(outputs: Sequence[Tensor]) -> list[Tensor]:
     return sorted(found, key=lambda tensor: tensor.serial)
 
 
+def _squares_a_matrix(tensor: Tensor) -> bool:
+    """The squares take less time to work out beside a product with it than to fetch."""
+    if tensor.size < LARGE_PRODUCT or len(set(tensor.factors)) != 1:
+        return False
+    return not tensor.factors[0].entry
+
+
 def _accesses(tensors: list[Tensor]) -> dict[Tensor, Access]:
     """The worst way in which each is read, through views or through what is computed in place."""
     worst = dict.fromkeys(tensors, Access.ALIGNED)
@@ -37,7 +45,8 @@ def _accesses(tensors: list[Tensor]) -> dict[Tensor, Access]:
         stored = not tensor.entry or tensor.kept or (tensor.cost and worst[tensor] > Access.MOVED)
         access = tensor.access if stored else max(tensor.access, worst[tensor])
         for each in set(tensor.inputs):
-            changes_less = each.depth < tensor.depth or each.varying < tensor.varying
+            hoisted = each.depth < tensor.depth and not _squares_a_matrix(each)
+            changes_less = hoisted or each.varying < tensor.varying
             worst[each] = max(worst[each], Access.REPEATED if changes_less else access)
             each.readers += 1
     return worst
@@ -123,11 +132,13 @@ class Fused:
         for each in passes:
             shape, varying = each.source.shape, (each.target or each.source).varying
             joined = tuple(axis in each.axes for axis, size in enumerate(shape) if size != 1)
-            # A x and y A have one shape, but read A along different axes.
+            # A x, B x and y A have one shape, but share no load. Apart, each has more registers.
             extent, free = each.source.extent, any(joined) and not varying
             along = best_axis(self.routine, [each], extent, joined) if free else None
-            nests[extent, joined, varying, along].append(each)
-        for (extent, joined, varying, _), group in nests.items():
+            product = any(joined) and not all(joined) and each.source.size >= LARGE_PRODUCT
+            walk = matrix_walk(self.routine, each) if product else None
+            nests[extent, joined, varying, along, walk].append(each)
+        for (extent, joined, varying, *_), group in nests.items():
             most = most_sums(self.routine, group[0].source) if any(joined) else len(group)
             for first in range(0, len(group), share := even_share(len(group), most)):
                 own = group[first : first + share]

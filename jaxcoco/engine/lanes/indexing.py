@@ -129,9 +129,12 @@ def _end_to_end(parts: list[Value]) -> Value:
 
 def scattered(
     whole: Tensor, indices: Sequence[Tensor], new: Tensor, locate: Locator, join: Callable,
-    clips: bool = True,
+    clips: bool = True, rows: bool = False,
 ) -> Tensor:  # fmt: skip
-    """`whole`, with each entry of `new` joined in. A slice outside is moved in, or else dropped."""
+    """`whole`, with each entry of `new` joined in. A slice outside is moved in, or else dropped.
+
+    With `rows`, the last axis of the slices is that of `whole`.
+    """
     narrow = np.dtype("int32" if whole.size < 2**31 else "int64")
     # Each entry reads all of the indices, which these views tell the schedule.
     inputs = [whole, new, *(views.broadcast(a, (*a.shape, whole.size)) for a in indices)]
@@ -145,26 +148,30 @@ def scattered(
     if new.size == 1 and whole.shape:  # as in the gradient of x[i]
         return Tensor(whole.shape, whole.dtype, inputs, entry, cost=2)
     varying = any(each.varying for each in inputs)
-    room = Storage(whole.size + 1, whole.dtype, varying)  # the last entry takes what is dropped
+    *outer, length = new.shape if rows else (*new.shape, 1)
+    room = Storage(whole.size + length, whole.dtype, varying)  # the end takes what is dropped
     result = Tensor(whole.shape, whole.dtype, varying=varying, storage=room)
 
     def offset(read: Reader, point: Point) -> Value:
-        place, inside = locate(read, point)
+        place, inside = locate(read, (*point, *[Index()] * rows))
         found = offset_of(place, whole.shape).value(read.routine)
         found = choose(_every(inside), found, whole.size) if inside and not clips else found
         return found.astype(narrow)
 
     # Stored, they are worked out a vector at a time, and only as often as the indices change.
-    offsets = Tensor(new.shape, narrow, indices, offset, Access.REPEATED, cost=8, kept=True)
+    offsets = Tensor(tuple(outer), narrow, indices, offset, Access.REPEATED, cost=8, kept=True)
 
     def fill(routine: Routine) -> None:
         Fused(routine, [(result, stand_in(whole))]).finish()
-        for (each,) in grid(routine, dict(enumerate(new.shape))):
-            read, point = Reader(routine), tuple(each.values())
-            place = Index(read(offsets, point).astype(I64))
-            room.store(place, join(room.load(routine, place), read(new, point)))
+        for (each,) in grid(routine, dict(enumerate(outer))):
+            start = Index(Reader(routine)(offsets, tuple(each.values())).astype(I64))
+            for (part,) in strides(routine, length, 1 if varying else VECTOR):
+                value = Reader(routine)(new, (*each.values(), *[part] * rows))
+                room.store(start + part, join(room.load(routine, start + part), value))
 
-    return procedure([whole, new, offsets], [result], fill)[0]
+    # Single entries are stored first, since they are then computed a vector at a time.
+    access = Access.MOVED if rows else Access.REPEATED
+    return procedure([whole, new, offsets], [result], fill, access)[0]
 
 
 def updated(whole: Tensor, new: Tensor, *starts: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from jaxcoco.engine.lanes import control, views
 from jaxcoco.engine.lanes.assembly import Routine
 from jaxcoco.engine.lanes.expansions import expansion_of
 from jaxcoco.engine.lanes.primitives import KNOWN, MOVING
+from jaxcoco.engine.lanes.reductions import LONG_ROW
 from jaxcoco.engine.lanes.storage import Storage
 from jaxcoco.engine.lanes.tensors import Tensor, Unsupported, full
 
@@ -20,7 +21,6 @@ CALLS = {
     "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
 }  # fmt: skip
 CONTROL = {"while": control.while_loop, "scan": control.scan_loop, "cond": control.branch}
-LONG_ROW = 128  # entries, beside which adding up one vector's own takes no time
 Recipe = Callable[[dict], Any]  # an array, from the leaves of a job by their numbers
 
 

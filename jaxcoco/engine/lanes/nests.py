@@ -18,14 +18,16 @@ from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor
 LONG_BODY = 60  # lines
 
 
+def _anywhere(routine: Routine, extent: tuple, along: int | None) -> list[Index]:
+    widths = [min(VECTOR, size) if axis == along else 1 for axis, size in enumerate(extent)]
+    return [Index(Value(routine, f"%axis{a}", I64), 1, width) for a, width in enumerate(widths)]
+
+
 def _tried(routine: Routine, passes: list[Pass], extent: tuple, along: int | None) -> Trial:
     """What the body would be with vectors along this axis."""
-    width = 1 if along is None else min(VECTOR, extent[along])
-    unknown = {f"%axis{axis}": axis for axis in range(len(extent))}
-    indices = [
-        Index(Value(routine, name, I64), 1, width if axis == along else 1)
-        for name, axis in unknown.items()
-    ]
+    indices = _anywhere(routine, extent, along)
+    width = 1 if along is None else indices[along].width
+    unknown = {index.start.name: axis for axis, index in enumerate(indices)}
     with routine.on_trial() as lines:
         read = Reader(routine)
         for each in passes:
@@ -53,6 +55,18 @@ def best_axis(routine: Routine, passes: list[Pass], extent: tuple, joined: tuple
         return trips * _tried(routine, passes, extent, axis).lines + across
 
     return min(reversed(range(len(extent))), key=total_cost) if len(extent) > 1 else 0
+
+
+def matrix_walk(routine: Routine, each: Pass) -> tuple | None:
+    """The largest matrix that a pass loads, if there is one, and the way that it goes over it."""
+    with routine.on_trial():
+        read = Reader(routine)
+        read(each.source, each.source.point(_anywhere(routine, each.source.extent, None)))
+    matrices = [tensor for tensor in read.loads if len(tensor.extent) > 1]
+    if not matrices:
+        return None
+    largest = max(matrices, key=lambda tensor: (tensor.size, tensor.serial))
+    return largest, *(index.key[0] for index in read.loads[largest][0])
 
 
 def write_nest(

@@ -29,6 +29,8 @@ def _entrywise(name: str, out: Any, *operands: Tensor, **params: Any) -> Tensor:
     x, dtype = operands[0], np.dtype(out.dtype)
     if name == "convert_element_type" and x.dtype == dtype:
         return x
+    if name == "square" or (name == "integer_pow" and params["y"] == 2):
+        return _entrywise("mul", out, x, x)
     odd_bits = name == "bitcast_convert_type" and x.dtype.itemsize != dtype.itemsize
     odd_product = name == "mul" and any(each.dtype != dtype for each in operands)
     odd_power = name == "pow" and dtype.kind != "f"
@@ -59,7 +61,7 @@ def _reversed(out: Any, x: Tensor, dimensions: tuple) -> Tensor:
 
 
 def _dot(out: Any, left: Tensor, right: Tensor, dimension_numbers: tuple, **_: Any) -> Tensor:
-    return reductions.contracted(left, right, dimension_numbers, out.dtype)
+    return reductions.multiplied(left, right, dimension_numbers, out.shape, out.dtype)
 
 
 def _split(out: Any, x: Tensor, sizes: tuple, axis: int) -> list[Tensor]:
@@ -74,14 +76,20 @@ def _dynamic_slice(out: Any, x: Tensor, *starts: Tensor, slice_sizes: tuple) -> 
     return indexing.gathered(x, starts, out.shape, locate, rows=slice_sizes[-1] > 1)
 
 
+def _has_rows(x: Tensor, slices: tuple, numbers: tuple) -> bool:
+    """Whether the last axis of the slices goes along that of x."""
+    window, collapsed, _, batched, _ = numbers
+    along = len(slices) - 1 in window and len(x.shape) - 1 not in (*collapsed, *batched)
+    return along and slices[-1] > 1
+
+
 def _gather_rule(out: Any, x: Tensor, indices: Tensor, **params: Any) -> Tensor:
-    window, collapsed, _, batched, _ = numbers = params["dimension_numbers"]
     if not x.size or params["mode"] == GatherScatterMode.ONE_HOT:
         raise Unsupported("this kind of gather")
-    locate = indexing.at_indices(x, indices, params["slice_sizes"], numbers)
-    rows = len(out.shape) - 1 in window and len(x.shape) - 1 not in (*collapsed, *batched)
+    locate = indexing.at_indices(x, indices, params["slice_sizes"], params["dimension_numbers"])
+    rows = _has_rows(x, out.shape, params["dimension_numbers"])
     blank = params["fill_value"] if params["mode"] == GatherScatterMode.FILL_OR_DROP else None
-    return indexing.gathered(x, [indices], out.shape, locate, rows and out.shape[-1] > 1, blank)
+    return indexing.gathered(x, [indices], out.shape, locate, rows, blank)
 
 
 def _scatter(name: str, out: Any, x: Tensor, indices: Tensor, new: Tensor, **params: Any) -> Tensor:
@@ -94,7 +102,8 @@ def _scatter(name: str, out: Any, x: Tensor, indices: Tensor, new: Tensor, **par
     if x.dtype == bool and name == "scatter-add":
         join = operator.or_
     clips = params["mode"] == GatherScatterMode.CLIP
-    return indexing.scattered(x, [indices], new, locate, join, clips) if new.size else x
+    rows = _has_rows(x, new.shape, numbers)
+    return indexing.scattered(x, [indices], new, locate, join, clips, rows) if new.size else x
 
 
 def _sort(out: Any, *arrays: Tensor, dimension: int, num_keys: int, **_: Any) -> list[Tensor]:

@@ -18,6 +18,8 @@ JOINS: dict[str, Callable] = {
     "sum": operator.add, "prod": operator.mul, "max": greater, "min": lesser, "or": operator.or_,
     "and": operator.and_, "xor": operator.xor,
 }  # fmt: skip
+LONG_ROW = 128  # entries, beside which adding up one vector's own takes no time
+CACHED = 2**16  # entries of an array of which a core's own cache holds a second copy
 
 
 def _neutral(name: str, dtype: np.dtype) -> Any:
@@ -51,8 +53,28 @@ def _laid_out(x: Tensor, last: list[int]) -> Tensor:
     return views.transposed(stored, np.argsort(order).tolist())
 
 
-def contracted(left: Tensor, right: Tensor, numbers: Sequence, dtype: np.dtype) -> Tensor:
-    """dot_general, as a sum of products along the axes (batch, left, right, summed)."""
+def _is_stack(x: Tensor, summed: Sequence[int], other: Tensor) -> bool:
+    """Whether it is many small matrices with short rows, and changes less often than the other."""
+    short = len(summed) == 1 and 1 < x.shape[summed[0]] < LONG_ROW
+    steady = x.depth < other.depth and not (x.varying or other.varying)
+    return short and steady and len(x.extent) > 2 and x.size <= CACHED
+
+
+def multiplied(
+    left: Tensor, right: Tensor, numbers: Sequence, shape: Sequence[int], dtype: np.dtype
+) -> Tensor:
+    """dot_general. A stack of matrices is stored as one, by columns, so that vectors are full."""
+    (axes, batches), operands, side = numbers, [left, right], int(right.size > left.size)
+    if not batches[0] and _is_stack(x := operands[side], axes[side], operands[1 - side]):
+        (axis,), axes = axes[side], list(axes)
+        turned = views.transposed(x, sorted(range(len(x.shape)), key=lambda each: each != axis))
+        operands[side] = views.reshaped(turned, (x.shape[axis], x.size // x.shape[axis]))
+        axes[side] = [0]
+    return views.reshaped(_contracted(operands[0], operands[1], (axes, batches), dtype), shape)
+
+
+def _contracted(left: Tensor, right: Tensor, numbers: Sequence, dtype: np.dtype) -> Tensor:
+    """A sum of products along the axes (batch, left, right, summed)."""
     sizes, labels, larger = dict[tuple, int](), [], int(right.size > left.size)
     (axes, batches), operands = numbers, [left, right]
     sums = [[own[i] for i in np.argsort(axes[larger])] for own in axes]  # as the larger one lies

@@ -53,6 +53,7 @@ class Tensor:
         factors: Two tensors of which it is the product.
         parts: The axis along which it joins its inputs, if it does.
         pieces: What comes of each word of a hash, if it is those side by side in some shape.
+        is_one: Whether every entry is known to be 1.
     """
 
     shape: tuple[int, ...]
@@ -71,6 +72,7 @@ class Tensor:
     factors: Sequence["Tensor"] = ()
     parts: int | None = None
     pieces: Sequence["Tensor"] = ()
+    is_one: bool = False
     serial: int = dataclasses.field(default_factory=_made.__next__)
 
     def __post_init__(self) -> None:
@@ -127,8 +129,10 @@ class Reader:
 
 
 def full(shape: Sequence[int], value: Any, dtype: Any) -> Tensor:
-    dtype = np.dtype(dtype)
-    return Tensor(tuple(shape), dtype, (), lambda read, _: read.routine.number(value, dtype))
+    def entry(read: Reader, _: Point) -> Value:
+        return read.routine.number(value, dtype)
+
+    return Tensor(tuple(shape), np.dtype(dtype), (), entry, is_one=value == 1)
 
 
 def viewed(source: Tensor, shape: Sequence[int], place: Callable, access: Access) -> Tensor:
@@ -137,7 +141,7 @@ def viewed(source: Tensor, shape: Sequence[int], place: Callable, access: Access
     def entry(read: Reader, point: Point) -> Value:
         return read(source, place(point))
 
-    return Tensor(tuple(shape), source.dtype, [source], entry, access)
+    return Tensor(tuple(shape), source.dtype, [source], entry, access, is_one=source.is_one)
 
 
 def copied(source: Tensor, **fields: Any) -> Tensor:
@@ -151,7 +155,12 @@ def stand_in(source: Tensor) -> Tensor:
     return made
 
 
-def procedure(inputs: Sequence[Tensor], filled: Sequence[Tensor], fill: Callable) -> list[Tensor]:
-    """What `filled` holds after `fill(routine)`, which may read the inputs in any order."""
-    call = Tensor((), np.dtype(bool), inputs, access=Access.REPEATED, fill=fill)
+def procedure(
+    inputs: Sequence[Tensor],
+    filled: Sequence[Tensor],
+    fill: Callable,
+    access: Access = Access.REPEATED,
+) -> list[Tensor]:
+    """What `filled` holds after `fill(routine)`, which reads the inputs in this way."""
+    call = Tensor((), np.dtype(bool), inputs, access=access, fill=fill)
     return [Tensor(a.shape, a.dtype, [call], varying=a.varying, storage=a.storage) for a in filled]

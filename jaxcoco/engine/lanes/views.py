@@ -41,6 +41,9 @@ def broadcast(x: Tensor, shape: Sequence[int], axes: Sequence[int] | None = None
 
 def entrywise(fn: Callable, operands: Sequence[Tensor], dtype: Any = None, cost: int = 1) -> Tensor:
     shape = np.broadcast_shapes(*(each.shape for each in operands))
+    if fn is operator.mul and any(each.is_one for each in operands):
+        # Gradients are full of these, and a matrix times 1 would be stored as a second matrix.
+        return broadcast(operands[operands[0].is_one], shape)
     arrays = [each for each in operands if each.size > 1]
     if cost == 1 and len(set(arrays)) == 1 and (x := arrays[0]).pieces and x.shape == shape:
         # The words of a hash become numbers in its own loop, and are stored only then.
@@ -68,7 +71,8 @@ def _of_pieces(pieces: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
 def _sum_or_difference(read: Reader, point: Point, a: Tensor, b: Tensor, minus: bool) -> Value:
     """A product that nothing else reads is not rounded. So an entry is the same in every loop."""
     for product, other, first in (a, b, True), (b, a, False):
-        if product.factors and product.readers == 1 and (product.size == 1 or not product.kept):
+        alone = product.readers == 1 and (product.size == 1 or not product.kept)
+        if alone and len(set(product.factors)) == 2:  # a² − b² must not be negative where a is b
             left, right, rest = (read(each, point) for each in (*product.factors, other))
             left, rest = -left if minus and not first else left, -rest if minus and first else rest
             return fma(left, right, rest)
