@@ -39,6 +39,31 @@ OTHERS = {
     "clipped backward": lambda x: clipped(9 * A @ x["w"]),
     "matrix": lambda x: (x["b"] @ x["b"].T @ x["b"]).ravel(),
 }
+GROUPS = RNG.integers(-1, 21, 40)  # some of which are dropped
+BATCH, BATCH_GROUPS = RNG.normal(size=(400, 6)), RNG.integers(-1, 21, 400)
+OTHERS |= {
+    "own and mixed": lambda x: jnp.tanh(A[:6] @ x["w"]) * x["w"] ** 2,
+    "interference": lambda x: jnp.log1p(x["w"] ** 2 / (1 + A[:6] ** 2 @ jnp.exp(x["w"]))),
+    "own slice": lambda x: (A[:5] @ -jax.nn.relu(x["w"])) * x["w"][1:] + x["b"][0, 0],
+    "own columns": lambda x: (x["w"].reshape(6, 1) * x["b"][0]).sum(1) ** 2 * (A[:6] @ x["w"]),
+    "few groups": lambda x: jax.ops.segment_sum(jnp.sin(A @ x["w"]), GROUPS, 7),
+    "many groups": lambda x: jax.ops.segment_sum(jnp.sin(A @ x["w"]), GROUPS, 20) ** 2,
+    "joined groups": lambda x: jnp.append(x["w"], jnp.zeros(17).at[GROUPS].add(A @ x["w"])) * (
+        A[:23] @ x["w"]
+    ),
+    "groups of norms": lambda x: jax.ops.segment_sum(((Q @ x["w"]) ** 2).sum(1), GROUPS, 20),
+    "groups of products": lambda x: jax.ops.segment_sum(
+        x["w"] * x["w"].sum() * jnp.cumsum(x["w"]), np.array([0, 0, 5, 2, 9, 3]), 6
+    ) + A[:6] @ x["w"],
+}  # fmt: skip
+WRITTEN = {  # whose rows are smaller than the arrays that a backward pass reads
+    "quadratic forms": APART["quadratic forms"],
+    "cones": lambda x: jnp.linalg.norm(jnp.tile(Q, (2, 1)) @ x["w"], axis=1) - A @ x["b"].ravel(),
+    "groups": lambda x: jax.ops.segment_sum(
+        jnp.sin(BATCH @ x["w"] + BATCH @ x["b"].ravel()), BATCH_GROUPS, 8
+    ),
+    "beside others": lambda x: jnp.append(jnp.exp(APART["quadratic forms"](x) / 9), x["w"] ** 2),
+}
 LONG, PAIRS = RNG.normal(size=60), RNG.integers(0, 20, (2, 50))
 LONG_MATRIX = RNG.normal(size=(3, 6))
 SPARSE = {  # of a long decision, whose rows take no more work than the values do
@@ -77,6 +102,7 @@ STEPS = [  # each takes and gives 6 numbers
     lambda y: jax.lax.dynamic_update_slice(y, y[:2] ** 2, [y.argmax()]),
     lambda y: jnp.take(y, 2 * jnp.arange(6), fill_value=1), lambda y: jnp.fft.fft(y)[::-1].imag,
     lambda y: y / (y @ y + 1), lambda y: jnp.full(6, y.sum()), lambda y: y - y.mean(keepdims=True),
+    lambda y: jnp.sin(A[:6] @ y) * y, lambda y: jax.ops.segment_sum(A @ y, GROUPS, 20)[9:15],
     lambda y: jnp.cumsum(y[:3]).repeat(2) + y[3:].repeat(2), lambda y: jnp.eye(6, dtype=int) @ y,
 ]  # fmt: skip
 X, MOVE = ({"w": RNG.normal(size=6), "b": RNG.normal(size=(2, 3))} for _ in range(2))
@@ -118,9 +144,27 @@ def assert_as_whole_jacobian(constraint):
         assert_allclose(slopes, J @ trees.flatten(MOVE), atol=1e-10)
 
 
-@pytest.mark.parametrize("name", APART | OTHERS)
+@pytest.mark.parametrize("name", APART | OTHERS | WRITTEN)
 def test_products_and_norms_are_those_of_the_whole_jacobian(name):
-    assert_as_whole_jacobian((APART | OTHERS)[name])
+    assert_as_whole_jacobian((APART | OTHERS | WRITTEN)[name])
+
+
+@pytest.mark.parametrize("name", WRITTEN)
+def test_rows_that_the_norms_wrote_out_spare_a_backward_pass(name):
+    def large_products(fn):
+        eqns = jaxprs.equations(jaxprs.pruned(jax.make_jaxpr(fn)(X)).eqns)
+        products = [eqn for eqn in eqns if eqn.primitive.name == "dot_general"]
+        return sum(max(a.aval.size for a in eqn.invars) >= Q.size for eqn in products)
+
+    norms = large_products(lambda x: shortcuts(WRITTEN[name], x)[0][1])
+    assert large_products(lambda x: shortcuts(WRITTEN[name], x)[0][:2]) == norms > 0
+
+
+def test_many_groups_take_no_more_room_than_their_batch():
+    def groups(x):
+        return jax.ops.segment_sum(jnp.sin(BATCH @ x), BATCH_GROUPS, 20)
+
+    assert largest_array(functools.partial(norms_and_slopes, groups), X["w"]) <= BATCH.size
 
 
 @pytest.mark.parametrize(

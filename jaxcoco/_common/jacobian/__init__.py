@@ -2,8 +2,10 @@
 
 w·J is one backward pass, and J v one forward pass. The rows' norms would take m passes, but most
 constraints have a structure that lets one pass serve all rows: see `forward`, and then `stages`.
+Where the norms need the rows after all, w·J uses them too.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxcoco._common import jaxprs
 from jaxcoco._common.jacobian import forward
+from jaxcoco._common.jacobian.stages import through_rows
 from jaxcoco._common.trees import Tree
 
 
@@ -34,13 +37,18 @@ def jacobian_at(closed: Any, x: Tree, pull_back: Callable) -> Jacobian:
     quiet, leaves = jaxprs.without_prints(closed), jax.tree.leaves(x)
     (values,), push = jax.linearize(jaxpr_as_fun(quiet), *leaves)
     traced = jax.make_jaxpr(push)(*leaves)
+    squared_norms, written = forward.row_norms(traced)
 
     def weighted(weights: jax.Array) -> Tree:
-        return pull_back(jnp.broadcast_to(weights, values.shape).astype(values.dtype))[0]
+        weights = jnp.broadcast_to(weights, values.shape).astype(values.dtype)
+        if not written:
+            return pull_back(weights)[0]
+        back = jax.linear_transpose(functools.partial(through_rows, written), *traced.in_avals)
+        return jax.tree.unflatten(jax.tree.structure(x), back(weights))
 
     def slopes(vector: Tree) -> jax.Array:
         pairs = zip(jax.tree.leaves(vector), traced.in_avals, strict=True)
         moves = [jnp.asarray(leaf, like.dtype) for leaf, like in pairs]
         return jaxprs.interpret(traced, moves, forward.keeping_zeros)[0]
 
-    return Jacobian(weighted, slopes, forward.row_norms(traced))
+    return Jacobian(weighted, slopes, squared_norms)

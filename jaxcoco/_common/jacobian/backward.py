@@ -1,4 +1,4 @@
-"""The norms of a Jacobian's rows, from one backward pass.
+"""A Jacobian's rows, from one backward pass.
 
 Many constraints end in steps that keep the rows apart, as in ‖B x‖ − b. One pass then serves all
 rows, up to the product that mixes them, which leaves J as a scale times rows that runs often share.
@@ -14,103 +14,139 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoco._common import jaxprs
+from jaxcoco._common.jacobian.cotangents import Cotangents, Part, scaled
 from jaxcoco._common.trees import Tree
 
+SCALING = {"div", "mul", "neg", "select_n"}
 MOST_GROUPS = 8  # of joined constraints that are followed one by one
+FEW_ENTRIES = 16  # below this many segments, and of a row, a product with a mask beats a scatter
+DEAR_PASS = 3  # the entries of its largest array, over those of the rows
 
 
-class _Cotangents(NamedTuple):
-    """One value of the backward pass, for each of n rows. Without an array, all are 0.
-
-    With an `axis`, row k is `array` at index `first` + k of that axis, and 0 elsewhere.
-    Without one, row k is `scale[k] * array[k]`.
-    """
-
-    array: Any = None
-    axis: int | None = None
-    first: int = 0
-    scale: Any = 1
-
-    def taken(self, array: jax.Array, axis: int, n: int) -> jax.Array:
-        return jnp.moveaxis(array, axis, 0)[self.first : self.first + n]
-
-    def whole(self, n: int, like: Any) -> jax.Array:
-        if self.array is None:
-            return jnp.zeros((n, *like.shape), like.dtype)
-        if self.axis is None:
-            return self.array * jnp.reshape(self.scale, (-1, *[1] * (self.array.ndim - 1)))
-        index = jax.lax.broadcasted_iota("int32", like.shape, self.axis) - self.first
-        return jax.vmap(lambda k: jnp.where(index == k, self.array, 0))(np.arange(n, dtype="i4"))
-
-    def squared_norms(self, n: int) -> jax.Array:
-        if self.axis is not None:
-            return self.taken(self.array**2, self.axis, n).reshape(n, -1).sum(1)
-        return self.scale**2 * (self.array.reshape(n, -1) ** 2).sum(1)
+class Rows(NamedTuple):
+    squared_norms: jax.Array
+    # For each leaf of x, if they are at hand and a product with them beats another backward pass.
+    written: list[jax.Array] | None
 
 
-def squared_norms(pull_back: Callable[[jax.Array], Tree], like: Any) -> jax.Array:
+def rows_of(pull_back: Callable[[jax.Array], Tree], like: Any) -> Rows:
     """Those of a function with values `like` these, from its backward pass on a flat vector."""
     ones = jnp.ones(like.size, like.dtype)
-    traced = jax.make_jaxpr(pull_back)(ones)
+    traced = jaxprs.pruned(jax.make_jaxpr(pull_back)(ones))
 
-    def follow(first: int, n: int) -> list[jax.Array]:
+    def follow(first: int, n: int) -> list[tuple[int, list[Cotangents]]]:
         cuts: list[int] = []
         rule = functools.partial(_step, n=n, cuts=cuts)
-        found = jaxprs.interpret(traced, [_Cotangents(ones, 0, first)], rule)
+        found = jaxprs.interpret(traced, [Cotangents(sparse=Part(ones, 0, first))], rule)
         if cuts:
             return follow(first, cuts[0]) + follow(first + cuts[0], n - cuts[0])
-        return [sum((each.squared_norms(n) for each in found if _is_live(each)), 0 * ones[:n])]
+        return [(n, [each if isinstance(each, Cotangents) else Cotangents() for each in found])]
 
-    return jnp.concatenate(follow(0, like.size))
+    groups = follow(0, like.size)
+    norms = jnp.concatenate(
+        [sum((each.squared_norms(n) for each in own), 0 * ones[:n]) for n, own in groups]
+    )
+    (n, leaves), *others = groups
+    atoms = (atom for eqn in jaxprs.equations(traced.eqns) for atom in (*eqn.invars, *eqn.outvars))
+    largest = max((atom.aval.size for atom in atoms), default=0)
+    dear = largest >= DEAR_PASS * n * sum(each.size for each in traced.out_avals)
+    if others or not dear:
+        return Rows(norms, None)
+    pairs = zip(leaves, traced.out_avals, strict=True)
+    return Rows(norms, [_whole(each, n, leaf) for each, leaf in pairs])
 
 
-def _is_live(value: Any) -> bool:
-    return isinstance(value, _Cotangents) and value.array is not None
+def _whole(value: Cotangents, n: int, like: Any) -> jax.Array:
+    return value.whole(n) if value.parts else jnp.zeros((n, *like.shape), like.dtype)
 
 
 def _step(eqn: Any, operands: list, n: int, cuts: list[int]) -> list:
-    """One linear equation. Rows that part ways ask for a cut, to be followed apart."""
-    name, params = eqn.primitive.name, eqn.params
-    linear = [isinstance(a, _Cotangents) for a in operands]
-    live = [i for i, a in enumerate(operands) if _is_live(a)]
-    if not any(linear):
+    """One equation. It is linear, so the dense and the sparse parts can go through it apart."""
+    if not any(isinstance(a, Cotangents) for a in operands):
         return jaxprs.bind(eqn, *operands)
+    found = [
+        _carried(eqn, [a[kind] if isinstance(a, Cotangents) else a for a in operands], n, cuts)
+        for kind in range(2)
+    ]
+    return [Cotangents.of(parts, n) for parts in zip(*found, strict=True)]
+
+
+def _carried(eqn: Any, operands: list, n: int, cuts: list[int]) -> list[Part]:
+    """Parts of one kind. Rows that part ways ask for a cut, to be followed apart."""
+    live = [i for i, a in enumerate(operands) if isinstance(a, Part) and a.array is not None]
     if not live or cuts:
-        return [_Cotangents()] * len(eqn.outvars)
-    one: _Cotangents = operands[live[0]]
+        return [Part()] * len(eqn.outvars)
+    one: Part = operands[live[0]]
     arrays = [
-        (a.array if _is_live(a) else jnp.zeros(atom.aval.shape, atom.aval.dtype)) if flag else a
-        for a, atom, flag in zip(operands, eqn.invars, linear, strict=True)
+        jnp.zeros(atom.aval.shape, atom.aval.dtype) if isinstance(a, Part) else a
+        for a, atom in zip(operands, eqn.invars, strict=True)
     ]
 
-    def by_row(arrays: list, axes: list, scale: Any = 1) -> list:
-        results = jax.vmap(lambda *a: jaxprs.bind(eqn, *a), axes)(*arrays)
-        return [_Cotangents(a, scale=scale) for a in results]
+    def given(array_of: Callable[[Part], jax.Array]) -> list:
+        return [array_of(operands[i]) if i in live else a for i, a in enumerate(arrays)]
 
+    axes = [0 if i in live else None for i in range(len(arrays))]
     if one.axis is None and len(live) == 1:
-        return by_row(arrays, [0 if i in live else None for i in range(len(arrays))], one.scale)
-    if one.axis is not None and all(operands[i][1:3] == one[1:3] for i in live):
-        if name == "split" and params["axis"] == one.axis and len(eqn.outvars) <= MOST_GROUPS:
-            ends = np.cumsum([0, *params["sizes"]]).tolist()
-            cuts += [end - one.first for end in ends if one.first < end < one.first + n]
-            parts = zip(jaxprs.bind(eqn, *arrays), ends, ends[1:], strict=False)
-            return [
-                one._replace(array=a if low <= one.first < high else None, first=one.first - low)
-                for a, low, high in parts
-            ]
-        if (axis := _kept_axis(eqn, live[0], one.axis)) is not None:
-            return [one._replace(array=jaxprs.bind(eqn, *arrays)[0], axis=axis)]
-        if name in ("reduce_sum", "dot_general"):  # over the rows' axis: each row is one term
-            summed = params["dimension_numbers"][0] if name == "dot_general" else [[one.axis]]
-            axes = [each[list(summed[live[0]]).index(one.axis)] for each in summed]
-            scale = one.taken(one.array, 0, n) if one.array.ndim == 1 else 1
-            arrays[live[0]] = jnp.ones_like(one.array) if one.array.ndim == 1 else one.array
-            pairs = zip(arrays, axes, strict=True)
-            terms = [jnp.expand_dims(one.taken(a, i, n), i + 1) for a, i in pairs]
-            return by_row(terms, [0] * len(terms), scale)
-    for i in live:
-        arrays[i] = operands[i].whole(n, eqn.invars[i].aval)
-    return by_row(arrays, [0 if i in live else None for i in range(len(arrays))])
+        name, out = eqn.primitive.name, eqn.outvars[0].aval
+        if name == "add_any":
+            return [one]
+        if name in SCALING and one.array.shape[1:] == out.shape:
+            shared = jnp.ones(out.shape, one.array.dtype) if one.shared is None else one.shared
+            return [one._replace(shared=jaxprs.bind(eqn, *given(lambda _: shared))[0])]
+        return [Part(a, scale=one.scale) for a in _by_row(eqn, given(Part.unscaled), axes)]
+    alike = one.axis is not None and all(operands[i].places == one.places for i in live)
+    found = alike and _kept_apart(eqn, given(lambda part: part.array), live[0], one, n, cuts)
+    return found or list(map(Part, _by_row(eqn, given(lambda part: part.whole(n)), axes)))
+
+
+def _by_row(eqn: Any, arrays: list, axes: Any) -> list:
+    return jax.vmap(lambda *a: jaxprs.bind(eqn, *a), axes)(*arrays)
+
+
+def _kept_apart(
+    eqn: Any, arrays: list, position: int, one: Any, n: int, cuts: list[int]
+) -> list[Part] | None:
+    """The results of sparse parts that are all placed like this one, if one pass gives them."""
+    name, params = eqn.primitive.name, eqn.params
+    if (axis := _kept_axis(eqn, position, one.axis)) is not None:
+        return [one._replace(array=jaxprs.bind(eqn, *arrays)[0], axis=axis)]
+    if name in ("reduce_sum", "dot_general"):
+        return _summed(eqn, arrays, position, one, n)
+    if one.owners is not None:
+        return None
+    if name == "split" and params["axis"] == one.axis and len(eqn.outvars) <= MOST_GROUPS:
+        ends = np.cumsum([0, *params["sizes"]]).tolist()
+        cuts += [end - one.first for end in ends if one.first < end < one.first + n]
+        return [
+            one._replace(array=a if low <= one.first < high else None, first=one.first - low)
+            for a, low, high in zip(jaxprs.bind(eqn, *arrays), ends, ends[1:], strict=False)
+        ]
+    if name == "pad" and position == 0:  # of a slice
+        low, high, gap = map(int, params["padding_config"][one.axis])
+        if min(low, high) >= 0 and not gap:
+            return [one._replace(array=jaxprs.bind(eqn, *arrays)[0], first=one.first + low)]
+    if name == "gather" and one.array.ndim == eqn.outvars[0].aval.ndim == 1:  # of a segment's sum
+        rows = jax.lax.iota("int32", one.array.size) - one.first
+        (array,), (owners,) = (jaxprs.bind(eqn, a, arrays[1]) for a in (one.array, rows))
+        return [Part(array, 0, owners=owners)]
+    return None
+
+
+def _summed(eqn: Any, arrays: list, position: int, one: Any, n: int) -> list[Part] | None:
+    """A sum over the rows' own axis. Each row is one of its terms, or the sum of those it owns."""
+    summed = eqn.params.get("dimension_numbers", [[[one.axis]]])[0]
+    axes = [each[list(summed[position]).index(one.axis)] for each in summed]
+    flat, small = one.array.ndim == 1, max(n, eqn.outvars[0].aval.size) < FEW_ENTRIES
+    if one.owners is not None and (small or not flat):
+        return None
+    count = n if one.owners is None else one.array.size
+    scale = one.taken(one.array, 0, count) if flat else 1
+    arrays[position] = jnp.ones_like(one.array) if flat else one.array
+    pairs = zip(arrays, axes, strict=True)
+    (terms,) = _by_row(eqn, [jnp.expand_dims(one.taken(a, i, count), i + 1) for a, i in pairs], 0)
+    if one.owners is None:
+        return [Part(terms, scale=scale)]
+    return [Part(jax.ops.segment_sum(scaled(terms, scale), one.owners, n))]
 
 
 def _kept_axis(eqn: Any, position: int, axis: int) -> int | None:

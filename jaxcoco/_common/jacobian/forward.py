@@ -36,9 +36,10 @@ SUMMING = {
 }  # fmt: skip
 
 
-def row_norms(traced: Any) -> jax.Array:
-    """The squared norms of the rows of a linear function, which is given as a jaxpr."""
+def row_norms(traced: Any) -> tuple[jax.Array, list[Stage]]:
+    """The squared norms of the rows of a linear jaxpr, and the stages that kept their own rows."""
     steps, passes, (rows,) = itertools.count(), itertools.count(), traced.out_avals
+    every: list[Stage] = []
 
     def affordable(terms: Terms) -> bool:
         dear = [size for each, size in terms.items() if each.pending]
@@ -51,10 +52,12 @@ def row_norms(traced: Any) -> jax.Array:
         tried = (name := eqn.primitive.name) not in MOVING | JOINING or all(map(affordable, linear))
         found: list = (tried and _followed(eqn, operands)) or []
         stages = [Stage(traced, step, place, var.aval) for place, var in enumerate(eqn.outvars)]
+        every.extend(stages)
         return [_with_norms(name, linear, *pair) for pair in itertools.zip_longest(found, stages)]
 
     (found,) = jaxprs.interpret(traced, coordinates(traced.in_avals), rule)
-    return found.squared_norms() if isinstance(found, Terms) else jnp.zeros_like(found)
+    norms = found.squared_norms() if isinstance(found, Terms) else jnp.zeros_like(found)
+    return norms, [stage for stage in every if stage.rows]
 
 
 def _with_norms(name: str, linear: list[Terms], terms: Terms | None, stage: Stage) -> Terms:

@@ -1,6 +1,7 @@
 """The rows' norms at a step of a linear function where one forward pass cannot give them."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jaxcoco._common.jacobian.terms import Terms
 MOST_CANCELLED = 8  # the squares of two parts, over the square of their sum
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Stage:
     """One result of one step, as a function of the leaves of x."""
 
@@ -21,6 +22,7 @@ class Stage:
     step: int
     place: int
     like: Any
+    rows: list[jax.Array] | None = None  # for each leaf, once they are written out and worth using
 
     def __call__(self, *leaves: jax.Array) -> jax.Array:
         results = []
@@ -42,10 +44,12 @@ class Stage:
             rest = Terms({each: size for each, size in terms.items() if each not in shared})
             if rest.has_norms and not any(each.pending for each in rest):
                 return self._with_shared(rest, terms[shared[0]], shared[0].gradient_of)
-        return self._from_behind()
+        norms, self.rows = self._from_behind()
+        return norms
 
-    def _from_behind(self) -> jax.Array:
-        return backward.squared_norms(self.pulled_back, self.like).reshape(self.like.shape)
+    def _from_behind(self) -> backward.Rows:
+        norms, rows = backward.rows_of(self.pulled_back, self.like)
+        return backward.Rows(norms.reshape(self.like.shape), rows)
 
     def _with_shared(self, rest: Terms, size: jax.Array, number: "Stage") -> jax.Array:
         """All rows have a part along the gradient v of one number, as in x − x.mean().
@@ -56,4 +60,19 @@ class Stage:
         own, along = rest.squared_norms(), size**2 * trees.squared_norm(v)
         found = (own + 2 * size * self(*v) - along).astype(self.like.dtype)
         exact = (MOST_CANCELLED * found >= own + along).all()
-        return jax.lax.cond(exact, lambda: found, self._from_behind)
+        return jax.lax.cond(exact, lambda: found, lambda: self._from_behind().squared_norms)
+
+
+def through_rows(stages: list[Stage], *leaves: jax.Array) -> jax.Array:
+    """The whole linear function, with these stages' rows in place of the steps before them."""
+    steps = itertools.count()
+
+    def rule(eqn: Any, operands: list) -> list:
+        step, results = next(steps), jaxprs.bind(eqn, *operands)
+        for stage in (each for each in stages if each.step == step):
+            pairs = zip(stage.rows or (), leaves, strict=True)
+            total = sum(jnp.tensordot(a, b, b.ndim, precision="highest") for a, b in pairs)
+            results[stage.place] = jnp.reshape(total, stage.like.shape).astype(stage.like.dtype)
+        return results
+
+    return jaxprs.interpret(stages[0].traced, leaves, rule)[0]
