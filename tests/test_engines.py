@@ -256,6 +256,19 @@ def test_few_runs_spend_their_vectors_on_many_constraints(constraints, seeds, wi
     assert dealing.lanes_for(job, 1, seeds).width == width
 
 
+@pytest.mark.parametrize(("length", "drawn", "width"), [(32, 1, 1), (4, 1, 16), (32, 0, 16)])
+def test_runs_that_pick_long_rows_of_their_decision_go_one_by_one(length, drawn, width):
+    problem = coco.Problem(
+        lambda W, z: jnp.sin(W[z if drawn else np.arange(99) % 20]).sum(),
+        lambda W, z: W.sum(),
+        coco.Sampled(lambda key, t: jax.random.randint(key, (99,), 0, 20)),
+        coco.Box(-1, np.ones((20, length))),
+    )
+    job = Job(model_of(problem, "float32"), None, None, None, None, {})
+    job = jax.tree.map(lambda leaf: np.asarray(leaf)[None], job)
+    assert dealing.lanes_for(job, 1, 64).width == width
+
+
 def test_a_round_that_only_xla_can_compile_runs_on_scan():
     def study(loss):
         problem = coco.Problem(loss, lambda x, z: x.sum(), coco.Replay(MATRIX[:9, :4]), box)

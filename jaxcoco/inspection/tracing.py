@@ -201,7 +201,8 @@ def _traits_of(model: Model, key: Any, t: Any, z: Tree) -> dict[str, Any]:
 
     def gradients(x: Tree, z: Tree, model: Model) -> tuple:
         feedback = observe(model, x, z, 1)
-        return feedback.loss_grad, feedback.constraint_grad
+        played = feedback.lagrangian_grad(feedback.constraint), feedback.squared_constraint_grad()
+        return feedback.loss_grad, feedback.constraint_grad, played
 
     evaluated, (_, g, expected) = jax.make_jaxpr(values, return_shape=True)(z, model)
     if expected is not None and expected.size != g.size:
@@ -223,6 +224,7 @@ def _traits_of(model: Model, key: Any, t: Any, z: Tree) -> dict[str, Any]:
         found = frozenset(itertools.compress(sources, read))
         return found | {"key", "t"} if "state" in found else found
 
+    played = jaxprs.pruned(derived, first_output=2 * pieces)
     slopes = [jaxprs.inputs_read(derived, range(i, i + pieces))[:pieces] for i in (0, pieces)]
     return {
         "constraint_shape": g.shape,
@@ -231,4 +233,5 @@ def _traits_of(model: Model, key: Any, t: Any, z: Tree) -> dict[str, Any]:
         "reads": reads,
         "uses": tuple(map(uses, reads)),
         "affine": tuple(not any(each) for each in slopes),
+        "scattered": jaxprs.scattered_in_rows(played, pieces + leaves),
     }

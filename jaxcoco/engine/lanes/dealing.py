@@ -17,6 +17,9 @@ VECTOR = 16  # entries that are taken at a time, whatever the processor
 LONG_RUN = 2**12  # numbers of one run, from which a vector of runs would leave the cache
 UNCACHED = 2**19  # entries of a matrix that is too large for a core's own cache
 STRIP_NUMBERS, TILE_NUMBERS = 2**16, 2**20  # that a strip or a tile works on, to stay in cache
+MANY_SCATTERED = (
+    2**8
+)  # entries. Across runs each goes alone, and along a run's own arrays a row does
 LOOPS = {"while", "random_gamma", "random_poisson"}
 
 
@@ -94,6 +97,7 @@ def lanes_for(job: Job, cells: int, seeds: int) -> Lanes:
         return Lanes(1, 1, min(4, power_of_two(seeds / tiles)), across=False)
     long = rows >= VECTOR and not matrix and own >= min(8 * runs**2, LONG_RUN)
     long = long or (1 < runs <= VECTOR and _works_on_long_arrays(job, rows, runs))
+    long = long or (model.scattered >= MANY_SCATTERED and not matrix)
     widest = 2 * VECTOR if own <= (16 if matrix else 2) * VECTOR else VECTOR
     width = 1 if long else min(widest, power_of_two(runs / 2))  # half, to keep two cores busy
     along_seeds = min(width, power_of_two(seeds))
