@@ -66,6 +66,8 @@ WRITTEN = {  # whose rows are smaller than the arrays that a backward pass reads
 }
 LONG, PAIRS = RNG.normal(size=60), RNG.integers(0, 20, (2, 50))
 LONG_MATRIX = RNG.normal(size=(3, 6))
+EDGES = np.append(RNG.integers(0, 60, (2, 56)), [[7, 7, 8, 8], [7, 7, 9, 9]], 1)  # loops, and twins
+at_nodes = functools.partial(jax.ops.segment_sum, num_segments=60)
 SPARSE = {  # of a long decision, whose rows take no more work than the values do
     "ramps": lambda x: jnp.abs(jnp.diff(x)),
     "bends": lambda x: jnp.diff(x * LONG, 2) ** 2,
@@ -81,6 +83,9 @@ SPARSE = {  # of a long decision, whose rows take no more work than the values d
     "makespan": lambda x: (x[10:] ** 2).reshape(5, 10).sum(1) - x[0],
     "columns": lambda x: jnp.tanh(LONG_MATRIX @ x.reshape(6, 10)).ravel(),
     "with a total": lambda x: jnp.append(jnp.diff(x) ** 2, x @ x),
+    "flows": lambda x: at_nodes(x, EDGES[0]) - jnp.exp(at_nodes(x**2, EDGES[1]) / 9),
+    "sparse matrix": lambda x: at_nodes(LONG * x[EDGES[0] % 3] ** 2, EDGES[1] - 2),
+    "network": lambda x: at_nodes(jnp.sin(x[EDGES[0, :30]] - x[EDGES[1, :30]]), EDGES[0, :30]) + x,
     "dead roots": lambda x: jnp.sqrt(jax.nn.relu(x)),
     "dead norms": lambda x: jnp.linalg.norm(jax.nn.relu(x - 1).reshape(6, 10), axis=1),
 }
@@ -212,6 +217,17 @@ def test_rows_with_a_shared_part_are_written_out_only_where_it_cancels(name, mon
     monkeypatch.setattr(jax.lax, "cond", lambda exact, quick, _: jnp.where(exact, quick(), np.nan))
     assert_allclose(jax.jit(shortcut)(x)[0], expected, rtol=1e-10)
     assert largest_array(lambda x: shortcut(x)[0], x) <= LONG_MATRIX.size * 40
+
+
+def test_long_rows_of_a_sparse_matrix_may_name_a_coordinate_twice():
+    x, columns = np.resize(LONG, 400), RNG.integers(0, 30, (40, 12))
+
+    def constraint(x):
+        return jnp.sin((B[:, :12] * x[columns] ** 2).sum(1))
+
+    J, shortcut = jax.jacrev(constraint)(x), functools.partial(norms_and_slopes, constraint)
+    assert_allclose(jax.jit(shortcut)(x)[0], (J**2).sum(1))
+    assert largest_array(shortcut, x) < J.size / 2
 
 
 def test_a_saturated_softmax_keeps_its_digits():

@@ -1,6 +1,7 @@
 """The norms of a Jacobian's rows, from one forward pass that carries each entry's `Terms`.
 
-At a step that they cannot follow, the norms come from that step's `Stage`.
+A long sum of a few coordinates keeps its `Entries`. At a step that neither can follow, the norms
+come from that step's `Stage`.
 """
 
 import dataclasses
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoco._common import jaxprs
+from jaxcoco._common.jacobian.entries import Entries, rows_of_terms
 from jaxcoco._common.jacobian.stages import Stage
 from jaxcoco._common.jacobian.terms import (
     MOST_TERMS,
@@ -102,12 +104,20 @@ def _followed(eqn: Any, operands: list) -> list[Terms] | None:
         and 0 < len(terms) * size.size <= MOST_TERMS * out.size
     ):
         return [_spelled_out(terms, eqn.params["axes"], out.shape)]
+    entries, touched = None, touched_by([terms])
+    if terms.all_units and (rows := rows_of_terms(eqn, operands, place)) is not None:
+        parts = [Entries.of_units(rows, a.array, own, out.shape) for a, own in terms.items()]
+        entries = Entries.joined(parts)
     if name in SUMMING and _is_distinct(first, size) and not more:
         squares = [
             a if name == "scatter-add" and i == 1 else a.astype(out.dtype) ** 2
             for i, a in enumerate(_sizes(eqn, operands, first))
         ]
-        return [alone(Directions(jaxprs.bind(eqn, *squares)[0], first.touched), out)]
+        return [alone(Directions(jaxprs.bind(eqn, *squares)[0], touched, entries=entries), out)]
+    if entries and entries.is_sparse(len(touched)):
+        return [
+            alone(Directions(None, touched, pending=entries.squared_norms, entries=entries), out)
+        ]
     return None
 
 
@@ -152,7 +162,8 @@ def _carried(eqn: Any, operands: list, place: int) -> list[Terms]:
             if distinct and old.known is not None and name in SLICING:
                 terms[units_at(_sliced(eqn, old.known), array, len(old.touched))] = moved
             else:
-                terms[dataclasses.replace(old, array=array, distinct=distinct, known=None)] = moved
+                new = {"array": array, "distinct": distinct, "known": None, "entries": None}
+                terms[dataclasses.replace(old, **new)] = moved
     return found
 
 

@@ -44,6 +44,8 @@ class Stage:
             rest = Terms({each: size for each, size in terms.items() if each not in shared})
             if rest.has_norms and not any(each.pending for each in rest):
                 return self._with_shared(rest, terms[shared[0]], shared[0].gradient_of)
+        if terms and (entries := terms.as_entries()):
+            return entries.squared_norms()
         norms, self.rows = self._from_behind()
         return norms
 

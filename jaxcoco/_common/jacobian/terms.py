@@ -17,6 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcoco._common.jacobian.entries import FEWEST_ROWS, Entries, numbered
+
 MOST_TERMS = 8  # each is compared with all the others
 
 
@@ -31,6 +33,7 @@ class Directions:
         known: The array of units, if it is known while tracing.
         pending: Makes the array, where that is dear and it may never be needed.
         gradient_of: The `Stage` of a single number, if each of them is its gradient.
+        entries: Their parts along the coordinates, if they are sums of a few units.
     """
 
     array: Any
@@ -40,6 +43,7 @@ class Directions:
     known: np.ndarray | None = None
     pending: Callable[[], jax.Array] | None = None
     gradient_of: Any = None
+    entries: Entries | None = None
 
     def made(self) -> jax.Array:
         if self.pending:
@@ -76,6 +80,18 @@ class Terms(dict[Directions, jax.Array]):
                 sizes[b] = jnp.where(same, 0, sizes[b])
         squares = [size**2 if a.unit else _weighed(a.made(), size**2) for a, size in sizes.items()]
         return functools.reduce(jnp.add, squares)
+
+    def as_entries(self) -> Entries | None:
+        parts = []
+        for each, size in self.items():
+            if each.unit and size.size >= FEWEST_ROWS:
+                parts.append(Entries.of_units(numbered(size.shape), each.array, size, size.shape))
+            elif each.entries and each.entries.shape == size.shape:
+                parts.append(each.entries.scaled(size))
+            else:
+                return None
+        entries = Entries.joined(parts)
+        return entries if entries.is_sparse(len(each.touched)) else None
 
 
 def _weighed(lengths: jax.Array, factor: jax.Array) -> jax.Array:
