@@ -34,12 +34,17 @@ class Node:
     def __init_subclass__(cls) -> None:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
         marked = {f.name: f.metadata.get("static") for f in fields}
+        keys = {name: jax.tree_util.GetAttrKey(name) for name in marked}
 
         def flatten(node: Node) -> tuple[list, tuple]:
-            values = {name: getattr(node, name) for name in marked}
-            fixed = {k: v for k, v in values.items() if marked[k] and not isinstance(v, Node)}
-            data = [(jax.tree_util.GetAttrKey(k), v) for k, v in values.items() if k not in fixed]
-            return data, tuple(fixed.items())
+            data, fixed = [], []
+            for name, is_static in marked.items():
+                value = getattr(node, name)
+                if is_static and not isinstance(value, Node):
+                    fixed.append((name, value))
+                else:
+                    data.append((keys[name], value))
+            return data, tuple(fixed)
 
         def unflatten(structure: tuple, children: Any) -> Node:
             node, fixed = object.__new__(cls), dict(structure)
