@@ -18,6 +18,7 @@ from jaxcoco._common.jacobian.cotangents import Cotangents, Part, scaled
 from jaxcoco._common.trees import Tree
 
 SCALING = {"div", "mul", "neg", "select_n"}
+CHEAP = SCALING | {"add_any", "pad", "reshape", "transpose"}
 MOST_GROUPS = 8  # of joined constraints that are followed one by one
 FEW_ENTRIES = 16  # below this many segments, and of a row, a product with a mask beats a scatter
 DEAR_PASS = 3  # the entries of its largest array, over those of the rows
@@ -64,6 +65,8 @@ def _step(eqn: Any, operands: list, n: int, cuts: list[int]) -> list:
     """One equation. It is linear, so the dense and the sparse parts can go through it apart."""
     if not any(isinstance(a, Cotangents) for a in operands):
         return jaxprs.bind(eqn, *operands)
+    if eqn.primitive.name not in CHEAP:  # the sum of the two then costs no more than the dense one
+        operands = [a.merged(n) if isinstance(a, Cotangents) else a for a in operands]
     found = [
         _carried(eqn, [a[kind] if isinstance(a, Cotangents) else a for a in operands], n, cuts)
         for kind in range(2)

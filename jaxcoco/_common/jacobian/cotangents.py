@@ -79,13 +79,16 @@ class Cotangents(NamedTuple):
         first, *rest = (part.whole(n) for part in self.parts)
         return sum(rest, first)
 
+    def merged(self, n: int) -> "Cotangents":
+        return Cotangents(Part(self.whole(n))) if len(self.parts) > 1 else self
+
     def squared_norms(self, n: int) -> jax.Array | int:
         if len(self.parts) < 2:
             return sum(part.squared_norms(n) for part in self.parts)
         dense, sparse = self
         axis, marks = sparse.axis or 0, sparse.marks(n)
         if sparse.owners is not None:
-            return Part(self.whole(n)).squared_norms(n)
+            return self.merged(n).squared_norms(n)
         # Where the two meet they are added before they are squared, since they may cancel.
         met = jnp.where(marks, dense.array, 0).sum(1 + axis)
         if dense.shared is not None:
