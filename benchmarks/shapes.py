@@ -50,18 +50,72 @@ def logistic(d, rows=20_000):
     )
 
 
-def batches(size, d, rows=20_000):
-    features, labels = jnp.asarray(random(rows, d)), jnp.sign(random(rows))
+def batch_of(size, *columns):
+    columns = list(map(jnp.asarray, columns))
 
     def draw(key, t):
-        index = jax.random.randint(key, (size,), 0, rows)
-        return features[index], labels[index]
+        index = jax.random.randint(key, (size,), 0, len(columns[0]))
+        return [column[index] for column in columns]
 
+    return draw
+
+
+def log_losses(x, z):
+    return jax.nn.softplus(-z[1] * (z[0] @ x))
+
+
+def batches(size, d, rows=20_000):
     return problem(
-        lambda x, z: jax.nn.softplus(-z[1] * (z[0] @ x)).mean(),
+        lambda x, z: log_losses(x, z).mean(),
         lambda x, z: (z[0] @ x).mean() - 0.1,
-        draw,
+        batch_of(size, random(rows, d), np.sign(random(rows))),
         coco.Ball(np.zeros(d), 3),
+    )
+
+
+def limit_for_each_group(losses, count, size, table, domain):
+    return problem(
+        lambda x, z: losses(x, z).mean(),
+        lambda x, z: jax.ops.segment_sum(losses(x, z), z[-1], count) / size - 0.1,
+        batch_of(size, *table, np.arange(len(table[0])) % count),
+        domain,
+    )
+
+
+def groups(count, size, d, rows=5000):
+    table = random(rows, d), np.sign(random(rows))
+    return limit_for_each_group(log_losses, count, size, table, box(d))
+
+
+def classes(count, size, d, rows=5000):
+    def losses(W, z):
+        return -jnp.take_along_axis(jax.nn.log_softmax(z[0] @ W), z[1][:, None], 1)[:, 0]
+
+    return limit_for_each_group(losses, count, size, [random(rows, d)], box(d, count))
+
+
+def network(nodes, edges):
+    tails, heads = np.random.default_rng(0).integers(0, nodes, (2, edges))
+
+    def balance(x, z):
+        return jax.ops.segment_sum(x, tails, nodes) - jax.ops.segment_sum(x * z, heads, nodes)
+
+    return problem(distance, balance, normal(edges), box(edges))
+
+
+def interference(d):
+    gains = abs(random(d, d))
+    return problem(
+        distance, lambda x, z: 0.1 - jnp.log1p(x**2 / (1 + gains @ x**2)), normal(d), box(d)
+    )
+
+
+def embeddings(count, d, size):
+    return problem(
+        lambda W, z: distance(W[z[0]] * W[z[1]], 0.1),
+        lambda W, z: jnp.sum(W**2) - 9,
+        lambda key, t: jax.random.randint(key, (2, size), 0, count),
+        coco.Box(np.zeros((count, d)), 1),
     )
 
 
@@ -236,6 +290,11 @@ FURTHER = {
     "`A @ x + B @ x**2`, 1 seed": lambda: Shape(separable_constraints(200, 200), 1, 10_000),
     "50 quadratic constraints, d = 20": lambda: Shape(quadratic_constraints(50, 20), 64, 1000),
     "50 quadratic constraints, 1 seed": lambda: Shape(quadratic_constraints(50, 20), 1, 20_000),
+    "200 groups in batches of 256, d = 50": lambda: Shape(groups(200, 256, 50), 32, 300),
+    "10 classes in batches of 64, d = 784, 1 seed": lambda: Shape(classes(10, 64, 784), 1, 1000),
+    "balances of 200 nodes, 1,000 edges": lambda: Shape(network(200, 1000), 16, 1000),
+    "interference among 100 links": lambda: Shape(interference(100), 64, 1000),
+    "`W[indices]`, 100 × 32, batches of 128": lambda: Shape(embeddings(100, 32, 128), 32, 300),
     "Poisson draws, d = 50, 4 seeds": lambda: Shape(poisson(50), 4, 5000),
     "a sorted tail, d = 50": lambda: Shape(worst_tenth(50), 256, 500),
     "a sorted tail, d = 1,000, 2 seeds": lambda: Shape(worst_tenth(1000), 2, 500),
