@@ -18,7 +18,7 @@ ELEMENTWISE = {
     "tanh", "xor",
 }  # fmt: skip
 PRINTING = {"debug_print", "debug_callback"}
-LONG_ROW = 16  # entries, which fill a vector
+SCATTERED_ROW = 16  # entries, which fill a vector
 
 
 def of_function(fn: Callable, arguments: tuple, axes: list) -> tuple[Any, Any]:
@@ -116,7 +116,7 @@ def scattered_in_rows(closed: Any, changing: int) -> int:
     def rule(eqn: Any, changes: list[bool]) -> list[bool]:
         if eqn.primitive.name.startswith("scatter") and changes[1]:
             new, window = eqn.invars[2].aval, eqn.params["dimension_numbers"].update_window_dims
-            sizes.append(new.size * (new.ndim - 1 in window and new.shape[-1] >= LONG_ROW))
+            sizes.append(new.size * (new.ndim - 1 in window and new.shape[-1] >= SCATTERED_ROW))
         return [any(changes)] * len(eqn.outvars)
 
     interpret(closed, [i < changing for i in range(len(closed.in_avals))], rule, lambda _: False)

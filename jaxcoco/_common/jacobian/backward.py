@@ -18,19 +18,19 @@ from jaxcoco._common.jacobian.cotangents import Cotangents, Part, scaled
 from jaxcoco._common.trees import Tree
 
 SCALING = {"div", "mul", "neg", "select_n"}
-CHEAP = SCALING | {"add_any", "pad", "reshape", "transpose"}
+KEEPING_PARTS = SCALING | {"add_any", "pad", "reshape", "transpose"}
 MOST_GROUPS = 8  # of joined constraints that are followed one by one
 FEW_ENTRIES = 16  # below this many segments, and of a row, a product with a mask beats a scatter
 DEAR_PASS = 3  # the entries of its largest array, over those of the rows
 
 
-class Rows(NamedTuple):
+class RowsFound(NamedTuple):
     squared_norms: jax.Array
     # For each leaf of x, if they are at hand and a product with them beats another backward pass.
     written: list[jax.Array] | None
 
 
-def rows_of(pull_back: Callable[[jax.Array], Tree], like: Any) -> Rows:
+def rows_of(pull_back: Callable[[jax.Array], Tree], like: Any) -> RowsFound:
     """Those of a function with values `like` these, from its backward pass on a flat vector."""
     ones = jnp.ones(like.size, like.dtype)
     traced = jaxprs.pruned(jax.make_jaxpr(pull_back)(ones))
@@ -52,9 +52,9 @@ def rows_of(pull_back: Callable[[jax.Array], Tree], like: Any) -> Rows:
     largest = max((atom.aval.size for atom in atoms), default=0)
     dear = largest >= DEAR_PASS * n * sum(each.size for each in traced.out_avals)
     if others or not dear:
-        return Rows(norms, None)
+        return RowsFound(norms, None)
     pairs = zip(leaves, traced.out_avals, strict=True)
-    return Rows(norms, [_whole(each, n, leaf) for each, leaf in pairs])
+    return RowsFound(norms, [_whole(each, n, leaf) for each, leaf in pairs])
 
 
 def _whole(value: Cotangents, n: int, like: Any) -> jax.Array:
@@ -65,16 +65,16 @@ def _step(eqn: Any, operands: list, n: int, cuts: list[int]) -> list:
     """One equation. It is linear, so the dense and the sparse parts can go through it apart."""
     if not any(isinstance(a, Cotangents) for a in operands):
         return jaxprs.bind(eqn, *operands)
-    if eqn.primitive.name not in CHEAP:  # the sum of the two then costs no more than the dense one
+    if eqn.primitive.name not in KEEPING_PARTS:  # their sum then costs what the dense one does
         operands = [a.merged(n) if isinstance(a, Cotangents) else a for a in operands]
     found = [
-        _carried(eqn, [a[kind] if isinstance(a, Cotangents) else a for a in operands], n, cuts)
+        _parts_after(eqn, [a[kind] if isinstance(a, Cotangents) else a for a in operands], n, cuts)
         for kind in range(2)
     ]
     return [Cotangents.of(parts, n) for parts in zip(*found, strict=True)]
 
 
-def _carried(eqn: Any, operands: list, n: int, cuts: list[int]) -> list[Part]:
+def _parts_after(eqn: Any, operands: list, n: int, cuts: list[int]) -> list[Part]:
     """Parts of one kind. Rows that part ways ask for a cut, to be followed apart."""
     live = [i for i, a in enumerate(operands) if isinstance(a, Part) and a.array is not None]
     if not live or cuts:
@@ -96,13 +96,13 @@ def _carried(eqn: Any, operands: list, n: int, cuts: list[int]) -> list[Part]:
         if name in SCALING and one.array.shape[1:] == out.shape:
             shared = jnp.ones(out.shape, one.array.dtype) if one.shared is None else one.shared
             return [one._replace(shared=jaxprs.bind(eqn, *given(lambda _: shared))[0])]
-        return [Part(a, scale=one.scale) for a in _by_row(eqn, given(Part.unscaled), axes)]
+        return [Part(a, scale=one.scale) for a in _row_by_row(eqn, given(Part.unscaled), axes)]
     alike = one.axis is not None and all(operands[i].places == one.places for i in live)
     found = alike and _kept_apart(eqn, given(lambda part: part.array), live[0], one, n, cuts)
-    return found or list(map(Part, _by_row(eqn, given(lambda part: part.whole(n)), axes)))
+    return found or list(map(Part, _row_by_row(eqn, given(lambda part: part.whole(n)), axes)))
 
 
-def _by_row(eqn: Any, arrays: list, axes: Any) -> list:
+def _row_by_row(eqn: Any, arrays: list, axes: Any) -> list:
     return jax.vmap(lambda *a: jaxprs.bind(eqn, *a), axes)(*arrays)
 
 
@@ -114,7 +114,7 @@ def _kept_apart(
     if (axis := _kept_axis(eqn, position, one.axis)) is not None:
         return [one._replace(array=jaxprs.bind(eqn, *arrays)[0], axis=axis)]
     if name in ("reduce_sum", "dot_general"):
-        return _summed(eqn, arrays, position, one, n)
+        return _summed_over_rows(eqn, arrays, position, one, n)
     if one.owners is not None:
         return None
     if name == "split" and params["axis"] == one.axis and len(eqn.outvars) <= MOST_GROUPS:
@@ -135,7 +135,7 @@ def _kept_apart(
     return None
 
 
-def _summed(eqn: Any, arrays: list, position: int, one: Any, n: int) -> list[Part] | None:
+def _summed_over_rows(eqn: Any, arrays: list, position: int, one: Any, n: int) -> list[Part] | None:
     """A sum over the rows' own axis. Each row is one of its terms, or the sum of those it owns."""
     summed = eqn.params.get("dimension_numbers", [[[one.axis]]])[0]
     axes = [each[list(summed[position]).index(one.axis)] for each in summed]
@@ -146,7 +146,8 @@ def _summed(eqn: Any, arrays: list, position: int, one: Any, n: int) -> list[Par
     scale = one.taken(one.array, 0, count) if flat else 1
     arrays[position] = jnp.ones_like(one.array) if flat else one.array
     pairs = zip(arrays, axes, strict=True)
-    (terms,) = _by_row(eqn, [jnp.expand_dims(one.taken(a, i, count), i + 1) for a, i in pairs], 0)
+    factors = [jnp.expand_dims(one.taken(a, i, count), i + 1) for a, i in pairs]
+    (terms,) = _row_by_row(eqn, factors, 0)
     if one.owners is None:
         return [Part(terms, scale=scale)]
     return [Part(jax.ops.segment_sum(scaled(terms, scale), one.owners, n))]

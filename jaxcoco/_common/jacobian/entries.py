@@ -16,7 +16,7 @@ FEWEST_ROWS = 32  # with fewer, writing all of them out is as quick as sorting
 SPARSE = 16  # entries of the whole Jacobian that take as long as one of these
 
 
-class Entries(NamedTuple):
+class Nonzeros(NamedTuple):
     """Flat arrays, for the gradients of a value of this shape. Row −1 is none."""
 
     rows: jax.Array
@@ -27,18 +27,18 @@ class Entries(NamedTuple):
     @classmethod
     def of_units(
         cls, rows: jax.Array, units: jax.Array, sizes: jax.Array, shape: tuple
-    ) -> "Entries":
+    ) -> "Nonzeros":
         return cls(rows.ravel(), jnp.broadcast_to(units, rows.shape).ravel(), sizes.ravel(), shape)
 
     @classmethod
-    def joined(cls, parts: list["Entries"]) -> "Entries":
+    def joined(cls, parts: list["Nonzeros"]) -> "Nonzeros":
         rows, coordinates, values = map(jnp.concatenate, zip(*(a[:3] for a in parts), strict=True))
         return cls(rows, coordinates, values, parts[0].shape)
 
     def is_sparse(self, dimension: int) -> bool:
         return SPARSE * len(self.rows) <= math.prod(self.shape) * dimension
 
-    def scaled(self, sizes: jax.Array) -> "Entries":
+    def scaled(self, sizes: jax.Array) -> "Nonzeros":
         products = self.values * sizes.ravel()[self.rows]
         return self._replace(values=jnp.where(self.values == 0, 0, products))
 

@@ -1,6 +1,6 @@
 """The norms of a Jacobian's rows, from one forward pass that carries each entry's `Terms`.
 
-A long sum of a few coordinates keeps its `Entries`. At a step that neither can follow, the norms
+A long sum of a few coordinates keeps its `Nonzeros`. At a step that neither can follow, the norms
 come from that step's `Stage`.
 """
 
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoco._common import jaxprs
-from jaxcoco._common.jacobian.entries import Entries, rows_of_terms
+from jaxcoco._common.jacobian.entries import Nonzeros, rows_of_terms
 from jaxcoco._common.jacobian.stages import Stage
 from jaxcoco._common.jacobian.terms import (
     MOST_TERMS,
@@ -106,8 +106,8 @@ def _followed(eqn: Any, operands: list) -> list[Terms] | None:
         return [_spelled_out(terms, eqn.params["axes"], out.shape)]
     entries, touched = None, touched_by([terms])
     if terms.all_units and (rows := rows_of_terms(eqn, operands, place)) is not None:
-        parts = [Entries.of_units(rows, a.array, own, out.shape) for a, own in terms.items()]
-        entries = Entries.joined(parts)
+        parts = [Nonzeros.of_units(rows, a.array, own, out.shape) for a, own in terms.items()]
+        entries = Nonzeros.joined(parts)
     if name in SUMMING and _is_distinct(first, size) and not more:
         squares = [
             a if name == "scatter-add" and i == 1 else a.astype(out.dtype) ** 2

@@ -49,9 +49,9 @@ class Stage:
         norms, self.rows = self._from_behind()
         return norms
 
-    def _from_behind(self) -> backward.Rows:
+    def _from_behind(self) -> backward.RowsFound:
         norms, rows = backward.rows_of(self.pulled_back, self.like)
-        return backward.Rows(norms.reshape(self.like.shape), rows)
+        return backward.RowsFound(norms.reshape(self.like.shape), rows)
 
     def _with_shared(self, rest: Terms, size: jax.Array, number: "Stage") -> jax.Array:
         """All rows have a part along the gradient v of one number, as in x − x.mean().

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcoco._common.jacobian.entries import FEWEST_ROWS, Entries, numbered
+from jaxcoco._common.jacobian.entries import FEWEST_ROWS, Nonzeros, numbered
 
 MOST_TERMS = 8  # each is compared with all the others
 
@@ -43,7 +43,7 @@ class Directions:
     known: np.ndarray | None = None
     pending: Callable[[], jax.Array] | None = None
     gradient_of: Any = None
-    entries: Entries | None = None
+    entries: Nonzeros | None = None
 
     def made(self) -> jax.Array:
         if self.pending:
@@ -81,16 +81,16 @@ class Terms(dict[Directions, jax.Array]):
         squares = [size**2 if a.unit else _weighed(a.made(), size**2) for a, size in sizes.items()]
         return functools.reduce(jnp.add, squares)
 
-    def as_entries(self) -> Entries | None:
+    def as_entries(self) -> Nonzeros | None:
         parts = []
         for each, size in self.items():
             if each.unit and size.size >= FEWEST_ROWS:
-                parts.append(Entries.of_units(numbered(size.shape), each.array, size, size.shape))
+                parts.append(Nonzeros.of_units(numbered(size.shape), each.array, size, size.shape))
             elif each.entries and each.entries.shape == size.shape:
                 parts.append(each.entries.scaled(size))
             else:
                 return None
-        entries = Entries.joined(parts)
+        entries = Nonzeros.joined(parts)
         return entries if entries.is_sparse(len(each.touched)) else None
 
 
