@@ -292,6 +292,7 @@ FURTHER = {
     "50 quadratic constraints, 1 seed": lambda: Shape(quadratic_constraints(50, 20), 1, 20_000),
     "200 groups in batches of 256, d = 50": lambda: Shape(groups(200, 256, 50), 32, 300),
     "10 classes in batches of 64, d = 784, 1 seed": lambda: Shape(classes(10, 64, 784), 1, 1000),
+    "50 classes in batches of 128, d = 50": lambda: Shape(classes(50, 128, 50), 8, 200),
     "balances of 200 nodes, 1,000 edges": lambda: Shape(network(200, 1000), 16, 1000),
     "interference among 100 links": lambda: Shape(interference(100), 64, 1000),
     "`W[indices]`, 100 × 32, batches of 128": lambda: Shape(embeddings(100, 32, 128), 32, 300),

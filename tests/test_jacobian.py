@@ -56,6 +56,26 @@ OTHERS |= {
         x["w"] * x["w"].sum() * jnp.cumsum(x["w"]), np.array([0, 0, 5, 2, 9, 3]), 6
     ) + A[:6] @ x["w"],
 }  # fmt: skip
+LABELS = np.arange(400) % 7 % 3
+
+
+def class_losses(W, rows=400):
+    scores = jax.nn.log_softmax(BATCH[:rows, : len(W)] @ W)
+    return -jnp.take_along_axis(scores, LABELS[:rows, None], 1)[:, 0]
+
+
+OTHERS |= {
+    "classes": lambda x: class_losses(x["b"], 40),
+    "groups of classes": lambda x: jax.ops.segment_sum(class_losses(x["b"], 40), GROUPS, 20),
+    "picked in columns": lambda x: jax.ops.segment_sum(
+        jnp.take_along_axis(jnp.sin(x["b"].T @ A[:, :2].T), LABELS.reshape(10, 40), 0).sum(0),
+        GROUPS,
+        20,
+    ),
+    "picked twice in rows": lambda x: jnp.take_along_axis(
+        jnp.sin(Q @ x["w"])[:2], LABELS[:10].reshape(2, 5), 1
+    ).ravel(),
+}
 WRITTEN = {  # whose rows are smaller than the arrays that a backward pass reads
     "quadratic forms": APART["quadratic forms"],
     "cones": lambda x: jnp.linalg.norm(jnp.tile(Q, (2, 1)) @ x["w"], axis=1) - A @ x["b"].ravel(),
@@ -170,6 +190,20 @@ def test_many_groups_take_no_more_room_than_their_batch():
         return jax.ops.segment_sum(jnp.sin(BATCH @ x), BATCH_GROUPS, 20)
 
     assert largest_array(functools.partial(norms_and_slopes, groups), X["w"]) <= BATCH.size
+
+
+def test_groups_of_a_matrix_decision_share_one_backward_pass():
+    def work(fn):
+        live = jaxprs.pruned(jax.make_jaxpr(fn)(jnp.ones((6, 3))))
+        return max(map(jaxprs.product_terms, jaxprs.equations(live.eqns)))
+
+    def groups(W):
+        return jax.ops.segment_sum(class_losses(W), BATCH_GROUPS, 20)
+
+    problem = coco.Problem(
+        lambda W, z: W.sum(), lambda W, z: groups(W), domain=coco.Box(np.zeros((6, 3)), 9)
+    )
+    assert work(lambda W: observe(problem, W, None, 1).squared_constraint_grad()) == work(groups)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.extend.core as core
 
+from jaxcoco._common.jaxprs import product_terms
 from jaxcoco._common.trees import Tree
 
 PRODUCTS = 32  # terms of a mapped matrix product that take as long as any other operation's entry
@@ -39,11 +40,7 @@ def _efforts(jaxpr: Any, mapped: Sequence[bool]) -> Iterator[tuple[int, int]]:
             continue
         changing.update(eqn.outvars)
         size = sum(math.prod(getattr(atom.aval, "shape", ())) for atom in eqn.outvars)
-        terms = 0
-        if eqn.primitive.name == "dot_general":
-            summed = eqn.params["dimension_numbers"][0][0]
-            terms = size * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
-        yield size, size * SLOW.get(eqn.primitive.name, 1) + terms // PRODUCTS
+        yield size, size * SLOW.get(eqn.primitive.name, 1) + product_terms(eqn) // PRODUCTS
         trips = eqn.params.get("length", 1)  # a backward pass keeps every trip's values
         for inner in core.jaxprs_in_params(eqn.params):
             count, looping = len(inner.invars), eqn.primitive.name in ("scan", "while")

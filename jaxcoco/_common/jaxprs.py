@@ -1,5 +1,6 @@
 """Reading and evaluating jaxprs, JAX's record of what a function computes."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -49,6 +50,14 @@ def equations(eqns: Sequence[Any]) -> Iterator[Any]:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
             yield from equations(inner.eqns)
+
+
+def product_terms(eqn: Any) -> int:
+    """The multiplications of a matrix product, and 0 for any other equation."""
+    if eqn.primitive.name != "dot_general":
+        return 0
+    (summed, _), _ = eqn.params["dimension_numbers"]
+    return eqn.outvars[0].aval.size * math.prod(eqn.invars[0].aval.shape[i] for i in summed)
 
 
 def without_prints(value: Any) -> Any:

@@ -21,7 +21,8 @@ SCALING = {"div", "mul", "neg", "select_n"}
 KEEPING_PARTS = SCALING | {"add_any", "pad", "reshape", "transpose"}
 MOST_GROUPS = 8  # of joined constraints that are followed one by one
 FEW_ENTRIES = 16  # below this many segments, and of a row, a product with a mask beats a scatter
-DEAR_PASS = 3  # the entries of its largest array, over those of the rows
+SMALL_MATRIX = 128  # the same for a row that is a matrix, whose product reuses what it loads
+DEAR_PASS = 3  # the work of its largest step, over the entries of the rows
 
 
 class RowsFound(NamedTuple):
@@ -48,13 +49,17 @@ def rows_of(pull_back: Callable[[jax.Array], Tree], like: Any) -> RowsFound:
         [sum((each.squared_norms(n) for each in own), 0 * ones[:n]) for n, own in groups]
     )
     (n, leaves), *others = groups
-    atoms = (atom for eqn in jaxprs.equations(traced.eqns) for atom in (*eqn.invars, *eqn.outvars))
-    largest = max((atom.aval.size for atom in atoms), default=0)
+    largest = max(map(_work, jaxprs.equations(traced.eqns)), default=0)
     dear = largest >= DEAR_PASS * n * sum(each.size for each in traced.out_avals)
     if others or not dear:
         return RowsFound(norms, None)
     pairs = zip(leaves, traced.out_avals, strict=True)
     return RowsFound(norms, [_whole(each, n, leaf) for each, leaf in pairs])
+
+
+def _work(eqn: Any) -> int:
+    sizes = (atom.aval.size for atom in (*eqn.invars, *eqn.outvars))
+    return max([jaxprs.product_terms(eqn), *sizes])
 
 
 def _whole(value: Cotangents, n: int, like: Any) -> jax.Array:
@@ -139,8 +144,9 @@ def _summed_over_rows(eqn: Any, arrays: list, position: int, one: Any, n: int) -
     """A sum over the rows' own axis. Each row is one of its terms, or the sum of those it owns."""
     summed = eqn.params.get("dimension_numbers", [[[one.axis]]])[0]
     axes = [each[list(summed[position]).index(one.axis)] for each in summed]
-    flat, small = one.array.ndim == 1, max(n, eqn.outvars[0].aval.size) < FEW_ENTRIES
-    if one.owners is not None and (small or not flat):
+    flat = one.array.ndim == 1
+    short = eqn.outvars[0].aval.size < (FEW_ENTRIES if flat else SMALL_MATRIX)
+    if one.owners is not None and n < FEW_ENTRIES and short:
         return None
     count = n if one.owners is None else one.array.size
     scale = one.taken(one.array, 0, count) if flat else 1
@@ -171,6 +177,11 @@ def _kept_axis(eqn: Any, position: int, axis: int) -> int | None:
         free = [i for i in range(len(old)) if i not in summed + batch]
         start = len(new) - len(free) if position else len(batch)
         return batch.index(axis) if axis in batch else start + free.index(axis)
+    elif name == "scatter-add" and position == 2:  # of `take_along_axis`
+        dims = params["dimension_numbers"]
+        indexed = [i for i in range(len(old)) if i not in dims.update_window_dims]
+        pairs = zip(dims.scatter_indices_batching_dims, dims.operand_batching_dims, strict=True)
+        kept = next((to for i, to in pairs if indexed[i] == axis), None)
     elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         fits = (math.prod(old[:axis]), old[axis])
         return next((i for i in range(len(new)) if (math.prod(new[:i]), new[i]) == fits), None)
