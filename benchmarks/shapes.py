@@ -40,10 +40,14 @@ def quadratic(d):
     return problem(distance, lambda x, z: z @ x - 1, normal(d), box(d))
 
 
+def log_losses(x, z):
+    return jax.nn.softplus(-z[1] * (z[0] @ x))
+
+
 def logistic(d, rows=20_000):
     table = random(rows, d), np.sign(random(rows))
     return problem(
-        lambda x, z: jax.nn.softplus(-z[1] * (z[0] @ x)),
+        log_losses,
         lambda x, z: (z[0] @ x) ** 2 - 0.5,
         coco.Bootstrap(table),
         coco.Ball(np.zeros(d), 3),
@@ -58,10 +62,6 @@ def batch_of(size, *columns):
         return [column[index] for column in columns]
 
     return draw
-
-
-def log_losses(x, z):
-    return jax.nn.softplus(-z[1] * (z[0] @ x))
 
 
 def batches(size, d, rows=20_000):

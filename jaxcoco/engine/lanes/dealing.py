@@ -17,9 +17,7 @@ VECTOR = 16  # entries that are taken at a time, whatever the processor
 LONG_RUN = 2**12  # numbers of one run, from which a vector of runs would leave the cache
 UNCACHED = 2**19  # entries of a matrix that is too large for a core's own cache
 STRIP_NUMBERS, TILE_NUMBERS = 2**16, 2**20  # that a strip or a tile works on, to stay in cache
-MANY_SCATTERED = (
-    2**8
-)  # entries. Across runs each goes alone, and along a run's own arrays a row does
+MANY_SCATTERED = 2**8  # entries. Across runs they go singly, and within a run a row at a time
 LOOPS = {"while", "random_gamma", "random_poisson"}
 
 
