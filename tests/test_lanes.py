@@ -15,10 +15,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 from jaxcoco import draws
+from jaxcoco._common import jaxprs
 from jaxcoco.engine.lanes import machine, team
 from jaxcoco.engine.lanes.assembly import Routine
 from jaxcoco.engine.lanes.fusion import Fused
 from jaxcoco.engine.lanes.interpreter import Graph, traced_graph
+from jaxcoco.engine.lanes.skipping import with_idle_loops_skipped
 from jaxcoco.engine.lanes.tensors import Unsupported
 
 MATRIX = np.random.default_rng(0).normal(size=(70, 70)) / 8
@@ -512,6 +514,8 @@ SAMPLERS = [
     lambda key: jax.random.gamma(key, jnp.array([[0.3, 1], [2, 40]])),
     lambda key: jax.vmap(jax.random.loggamma, (0, None))(jax.random.split(key), 0.5),
     lambda key: jax.random.poisson(key, jnp.array([0, 3, 30.0, 500])),
+    lambda key: [jax.random.poisson(key, rate, (3,)) for rate in (3.0, 30.0)],
+    lambda key: jax.random.poisson(key, 11 * jax.random.uniform(key)),
     lambda key: [jax.random.normal(key, (40,)), jax.random.truncated_normal(key, -1, 2, (3,))],
     lambda key: [jax.random.randint(key, (9,), -3, 1000), jax.random.bernoulli(key, 0.3, (9,))],
     lambda key: [jax.random.permutation(key, 9), jax.random.choice(key, 9, (3,), replace=False)],
@@ -536,6 +540,47 @@ def test_a_sampler_gives_jaxs_own_draws(sampler, x64):
     options = {"lanes": 32, "mapped": (0,), "tolerance": 1e-12 if x64 else 1e-5}
     with jax.enable_x64(x64):
         assert_as_jax(draw, np.arange(32, dtype="uint32"), **options)
+
+
+def waited(key, limit):
+    """A loop that draws, with a step after it."""
+
+    def step(state):
+        key, own = jax.random.split(state[0])
+        return key, state[1] + jax.random.uniform(own, (2,), "float32")
+
+    return 2 * lax.while_loop(lambda s: s[1].sum() < limit, step, (key, jnp.zeros(2, "f4")))[1]
+
+
+@pytest.mark.parametrize("lanes", [1, 4])
+@pytest.mark.parametrize(
+    ("selection", "branches"),
+    [
+        (lambda c, a, b: lax.select(c > 0, a, b + 1), 2),
+        (lambda c, a, b: lax.select(c > 0, lax.select(c > 1, a, c) * b, c), 2),
+        (lambda c, a, b: lax.select_n(c.astype("int32") % 3, c, a, b), 2),
+        (lambda c, a, b: lax.select(c > 0, a, b) + a, 1),
+        (lambda c, a, b: [lax.select(a > 2, a, c), lax.select(c > 0, b, c), b], 0),
+        (
+            lambda c, a, b: [
+                lax.select(c > 0, a, a),
+                lax.select(c > 0, b, c),
+                lax.select(c > 1, c, b),
+            ],
+            0,
+        ),
+    ],
+)
+def test_a_loop_that_draws_is_skipped_only_if_nothing_needs_it(selection, branches, lanes):
+    def fn(c):
+        key = jax.random.key(0)
+        return selection(c, waited(key, c[0] + 4), waited(key, 3))
+
+    cases = np.array([[-1, -1], [2, 2], [0.5, 2], [1, -2]], "float32")
+    eqns = with_idle_loops_skipped(jax.make_jaxpr(fn)(cases[0])).eqns
+    assert sum(eqn.primitive.name == "cond" for eqn in jaxprs.equations(eqns)) == branches
+    for c in [cases] if lanes > 1 else cases:
+        assert_as_jax(fn, c, lanes=lanes, mapped=(0,) * (lanes > 1), tolerance=1e-6)
 
 
 @pytest.mark.parametrize(

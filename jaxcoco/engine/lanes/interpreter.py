@@ -13,11 +13,12 @@ from jaxcoco.engine.lanes.assembly import Routine
 from jaxcoco.engine.lanes.expansions import expansion_of
 from jaxcoco.engine.lanes.primitives import KNOWN, MOVING
 from jaxcoco.engine.lanes.reductions import LONG_ROW
+from jaxcoco.engine.lanes.skipping import with_idle_loops_skipped
 from jaxcoco.engine.lanes.storage import Storage
 from jaxcoco.engine.lanes.tensors import Tensor, Unsupported, full
 
 CALLS = {
-    "remat2": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr",
+    "jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
 }  # fmt: skip
 CONTROL = {"while": control.while_loop, "scan": control.scan_loop, "cond": control.branch}
@@ -103,7 +104,7 @@ class Graph:
                 seen[key] = self._applied(eqn, operands, seen)
             return seen[key]
 
-        return jaxprs.interpret(closed, arguments, rule, constant)
+        return jaxprs.interpret(with_idle_loops_skipped(closed), arguments, rule, constant, False)
 
     def _applied(self, eqn: Any, operands: list, seen: dict) -> list:
         known = all(each in self.recipes for each in operands)
