@@ -53,7 +53,7 @@ class Tensor:
         factors: Two tensors of which it is the product.
         parts: The axis along which it joins its inputs, if it does.
         pieces: What comes of each word of a hash, if it is those side by side in some shape.
-        is_one: Whether every entry is known to be 1.
+        constant: The number that every entry is known to be, if there is one.
     """
 
     shape: tuple[int, ...]
@@ -72,7 +72,7 @@ class Tensor:
     factors: Sequence["Tensor"] = ()
     parts: int | None = None
     pieces: Sequence["Tensor"] = ()
-    is_one: bool = False
+    constant: Any = None
     serial: int = dataclasses.field(default_factory=_made.__next__)
 
     def __post_init__(self) -> None:
@@ -132,16 +132,18 @@ def full(shape: Sequence[int], value: Any, dtype: Any) -> Tensor:
     def entry(read: Reader, _: Point) -> Value:
         return read.routine.number(value, dtype)
 
-    return Tensor(tuple(shape), np.dtype(dtype), (), entry, is_one=value == 1)
+    return Tensor(tuple(shape), np.dtype(dtype), (), entry, constant=value)
 
 
 def viewed(source: Tensor, shape: Sequence[int], place: Callable, access: Access) -> Tensor:
     """A view, whose entry at a point is the source's at `place(point)`."""
+    if source.constant is not None:  # a known number makes `max` and its kin far cheaper
+        return full(shape, source.constant, source.dtype)
 
     def entry(read: Reader, point: Point) -> Value:
         return read(source, place(point))
 
-    return Tensor(tuple(shape), source.dtype, [source], entry, access, is_one=source.is_one)
+    return Tensor(tuple(shape), source.dtype, [source], entry, access)
 
 
 def copied(source: Tensor, **fields: Any) -> Tensor:

@@ -41,9 +41,9 @@ def broadcast(x: Tensor, shape: Sequence[int], axes: Sequence[int] | None = None
 
 def entrywise(fn: Callable, operands: Sequence[Tensor], dtype: Any = None, cost: int = 1) -> Tensor:
     shape = np.broadcast_shapes(*(each.shape for each in operands))
-    if fn is operator.mul and any(each.is_one for each in operands):
+    if fn is operator.mul and any(each.constant == 1 for each in operands):
         # Gradients are full of these, and a matrix times 1 would be stored as a second matrix.
-        return broadcast(operands[operands[0].is_one], shape)
+        return broadcast(operands[int(operands[0].constant == 1)], shape)
     arrays = [each for each in operands if each.size > 1]
     if cost == 1 and len(set(arrays)) == 1 and (x := arrays[0]).pieces and x.shape == shape:
         # The words of a hash become numbers in its own loop, and are stored only then.
