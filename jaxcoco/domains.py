@@ -274,7 +274,7 @@ class Ball(_NormBall):
         if self._hasty:
             in_radii = jax.tree.map(lambda leaf: leaf * (1 / self.radius), offset)
             radii = jnp.sqrt(trees.squared_norm(in_radii))
-            share = jnp.where(jnp.isinf(radii), jnp.nan, 1 / radii)
+            share = 1 / radii + 0 * radii  # NaN after an overflow
             return trees.select(
                 radii <= 1, x, trees.add_scaled(_spread(self.center, x), share, offset)
             )
