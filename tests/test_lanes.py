@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import platform
+import re
 import threading
 
 import jax
@@ -237,6 +238,48 @@ def test_random_programs_that_overwrite_their_inputs(seed):
     with jax.enable_x64(True):
         options = {"lanes": lanes, "mapped": mapped, "in_place": True, "tolerance": 1e-10}
         assert_as_jax(random_program(seed, shape), *arrays, **options)
+
+
+def pass_over_short_rows(seed):
+    """A function of two cubes, some of whose loads and stores go over rows in order."""
+    rng = np.random.default_rng(seed)
+    turn, back, axis = rng.permutation(3), rng.permutation(3), int(rng.integers(3))
+    others = [
+        lambda b: b, lambda b: b.transpose(turn), lambda b: b.ravel()[::-1].reshape(b.shape),
+        lambda b: lax.slice_in_dim(b, 0, 1, axis=axis), lambda b: jnp.flip(b, axis),
+        lambda b: lax.broadcasted_iota(int, b.shape, axis), lambda b: b[b[0, 0].argsort()],
+        lambda b: jnp.arange(b.size).reshape(b.shape), lambda b: b[0, 0],
+        lambda b: lax.slice_in_dim(jnp.concatenate([b, -b], axis) + 1, 0, len(b), axis=axis),
+    ]  # fmt: skip
+    ends = [
+        lambda a: a, lambda a: a.sum(axis), lambda a: a.max(turn[:2]), lambda a: a.sum(),
+        lambda a: jnp.concatenate([a, -a], axis), lambda a: jnp.pad(a, 1),
+    ]  # fmt: skip
+    other, end, alone = rng.choice(others), rng.choice(ends), rng.random() < 0.3
+
+    def fn(a, b):
+        made = jnp.broadcast_to(other(b), b.shape)
+        return end((made if alone else a * made).transpose(back))
+
+    return fn
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(n, marks=[pytest.mark.slow] * (n >= 24)) for n in range(120)]
+)
+def test_short_rows_are_joined_only_where_they_follow_on_each_other(seed):
+    a, b = np.random.default_rng(seed).normal(size=(2, *[[3, 5, 18][seed % 3]] * 3))
+    with jax.enable_x64(True):
+        assert_as_jax(pass_over_short_rows(seed), a, b)
+
+
+def test_short_rows_fill_whole_vectors(monkeypatch):
+    texts, assembled = [], machine.assembled
+    monkeypatch.setattr(machine, "assembled", lambda *a: texts.append(a[0]) or assembled(*a))
+    a = np.arange(96, dtype="float32").reshape(32, 3)
+    assert_as_jax(lambda a: (a * a + 1, (a.T**2).sum()), a, tolerance=1e-6)
+    assert set(re.findall(r"load <(\d+) x float>", texts[0])) == {"16"}
+    assert "llvm.masked" not in texts[0].partition("define")[2]
 
 
 EDGES = [0, -0.0, 1, -1, 0.5, -0.5, 2, -2, 2.5, -3, 88.7, 89, -87, 709, 711, -700, 1e30, -1e30]

@@ -22,7 +22,7 @@ KEEPING_PARTS = SCALING | {"add_any", "pad", "reshape", "transpose"}
 MOST_GROUPS = 8  # of joined constraints that are followed one by one
 FEW_ENTRIES = 16  # below this many segments, and of a row, a product with a mask beats a scatter
 SMALL_MATRIX = 128  # the same for a row that is a matrix, whose product reuses what it loads
-DEAR_PASS = 3  # the work of its largest step, over the entries of the rows
+DEAR_PASS = 2  # the work of its largest step, over the entries of the rows
 
 
 class RowsFound(NamedTuple):
@@ -156,7 +156,9 @@ def _summed_over_rows(eqn: Any, arrays: list, position: int, one: Any, n: int) -
     (terms,) = _row_by_row(eqn, factors, 0)
     if one.owners is None:
         return [Part(terms, scale=scale)]
-    return [Part(jax.ops.segment_sum(scaled(terms, scale), one.owners, n))]
+    order = [0, *1 + np.argsort(terms.shape[1:], kind="stable")]  # long rows are added quickest
+    rows = jax.ops.segment_sum(scaled(terms, scale).transpose(order), one.owners, n)
+    return [Part(rows.transpose(np.argsort(order)))]
 
 
 def _kept_axis(eqn: Any, position: int, axis: int) -> int | None:

@@ -36,7 +36,13 @@ def at_starts(whole: Tensor, sizes: Sequence[int], starts: Sequence[Tensor]) -> 
     return locate
 
 
-def at_indices(whole: Tensor, indices: Tensor, sizes: Sequence[int], numbers: Sequence) -> Locator:
+def at_indices(
+    whole: Tensor,
+    indices: Tensor,
+    sizes: Sequence[int],
+    numbers: Sequence,
+    clamp: Callable = _clamped,
+) -> Locator:
     """`numbers` are those of a gather or a scatter, which differ only in their names."""
     window, collapsed, indexed, batched, indices_batched = numbers
     spanned = [axis for axis in range(len(whole.shape)) if axis not in (*collapsed, *batched)]
@@ -49,10 +55,21 @@ def at_indices(whole: Tensor, indices: Tensor, sizes: Sequence[int], numbers: Se
         for place, axis in enumerate(indexed):
             start, most = read(indices, (*batch, Index(place))), whole.shape[axis] - sizes[axis]
             inside.append(_clamped(start, most).equals(start))
-            found[axis] += most and _clamped(start, most).astype(I64)
+            found[axis] += most and clamp(start, most).astype(I64)
         return tuple(found[axis] for axis in range(len(found))), inside
 
     return locate
+
+
+def at_rows(
+    whole: Tensor, indices: Tensor, sizes: Sequence[int], numbers: Sequence
+) -> tuple[Tensor, Locator]:
+    """Indices along one axis, clamped once for each whole row, and their locator."""
+    (axis,) = numbers[2]
+    safe = views.entrywise(
+        functools.partial(_clamped, most=whole.shape[axis] - sizes[axis]), [indices]
+    )
+    return safe, at_indices(whole, safe, sizes, numbers, lambda start, _: start)
 
 
 def _every(conditions: list[Value]) -> Value:
@@ -165,9 +182,11 @@ def scattered(
         Fused(routine, [(result, stand_in(whole))]).finish()
         for (each,) in grid(routine, dict(enumerate(outer))):
             start = Index(Reader(routine)(offsets, tuple(each.values())).astype(I64))
-            for (part,) in strides(routine, length, 1 if varying else VECTOR):
-                value = Reader(routine)(new, (*each.values(), *[part] * rows))
-                room.store(start + part, join(room.load(routine, start + part), value))
+            for parts in strides(routine, length, *(1, 1) if varying else (VECTOR, 4)):
+                read = Reader(routine)  # all loads come first, or each store would repeat them
+                values = [read(new, (*each.values(), *[part] * rows)) for part in parts]
+                for part, value in zip(parts, values, strict=True):
+                    room.store(start + part, join(room.load(routine, start + part), value))
 
     # Single entries are stored first, since they are then computed a vector at a time.
     access = Access.MOVED if rows else Access.REPEATED

@@ -12,7 +12,7 @@ from jaxcoco.engine.lanes import control, views
 from jaxcoco.engine.lanes.assembly import Routine
 from jaxcoco.engine.lanes.expansions import expansion_of
 from jaxcoco.engine.lanes.primitives import KNOWN, MOVING
-from jaxcoco.engine.lanes.reductions import LONG_ROW
+from jaxcoco.engine.lanes.rows import LONG_ROW
 from jaxcoco.engine.lanes.skipping import with_idle_loops_skipped
 from jaxcoco.engine.lanes.storage import Storage
 from jaxcoco.engine.lanes.tensors import Tensor, Unsupported, full

@@ -11,6 +11,7 @@ from jaxcoco.engine.lanes.assembly import I64, Routine, Value
 from jaxcoco.engine.lanes.dealing import VECTOR
 from jaxcoco.engine.lanes.grids import grid
 from jaxcoco.engine.lanes.panelling import Trial
+from jaxcoco.engine.lanes.rows import with_rows_joined
 from jaxcoco.engine.lanes.storage import Index
 from jaxcoco.engine.lanes.sums import write_sums
 from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor
@@ -73,8 +74,10 @@ def write_nest(
     routine: Routine, passes: list[Pass], extent: tuple, joined: tuple, varying: bool
 ) -> set[Tensor]:
     """Write the loops, and return the tensors that they leave in storage."""
+    extent = extent if varying else with_rows_joined(routine, passes, extent, joined)
     axes, along = range(len(extent)), None
-    kept, summed = ({a: extent[a] for a in axes if joined[a] == flag} for flag in (False, True))
+    order = sorted(axes, key=lambda axis: extent[axis] > 1)
+    kept, summed = ({a: extent[a] for a in order if joined[a] == flag} for flag in (False, True))
     if extent and not varying:
         along = best_axis(routine, passes, extent, joined)
         for sizes in kept, summed:

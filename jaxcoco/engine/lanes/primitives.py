@@ -86,9 +86,11 @@ def _has_rows(x: Tensor, slices: tuple, numbers: tuple) -> bool:
 def _gather_rule(out: Any, x: Tensor, indices: Tensor, **params: Any) -> Tensor:
     if not x.size or params["mode"] == GatherScatterMode.ONE_HOT:
         raise Unsupported("this kind of gather")
-    locate = indexing.at_indices(x, indices, params["slice_sizes"], params["dimension_numbers"])
-    rows = _has_rows(x, out.shape, params["dimension_numbers"])
+    sizes, numbers = params["slice_sizes"], params["dimension_numbers"]
+    locate, rows = indexing.at_indices(x, indices, sizes, numbers), _has_rows(x, out.shape, numbers)
     blank = params["fill_value"] if params["mode"] == GatherScatterMode.FILL_OR_DROP else None
+    if rows and blank is None and indices.shape[-1] == 1:
+        indices, locate = indexing.at_rows(x, indices, sizes, numbers)
     return indexing.gathered(x, [indices], out.shape, locate, rows, blank)
 
 

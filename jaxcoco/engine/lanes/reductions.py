@@ -11,6 +11,7 @@ from jaxcoco.engine.lanes import views
 from jaxcoco.engine.lanes.arithmetic import converted, greater, lesser
 from jaxcoco.engine.lanes.assembly import BOOL, Routine, Value, choose
 from jaxcoco.engine.lanes.grids import grid
+from jaxcoco.engine.lanes.rows import LONG_ROW
 from jaxcoco.engine.lanes.storage import Index
 from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor, copied, full, procedure
 
@@ -18,7 +19,6 @@ JOINS: dict[str, Callable] = {
     "sum": operator.add, "prod": operator.mul, "max": greater, "min": lesser, "or": operator.or_,
     "and": operator.and_, "xor": operator.xor,
 }  # fmt: skip
-LONG_ROW = 128  # entries, beside which adding up one vector's own takes no time
 CACHED = 2**16  # entries of an array of which a core's own cache holds a second copy
 
 
