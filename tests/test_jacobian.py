@@ -76,6 +76,21 @@ OTHERS |= {
         jnp.sin(Q @ x["w"])[:2], LABELS[:10].reshape(2, 5), 1
     ).ravel(),
 }
+ROWS = {"counted": np.arange(40), "shuffled": RNG.permutation(40), "repeated": np.arange(40) // 2}
+
+
+def picked_in_groups(rows, turned, x):
+    scores = jnp.sin(A[:, :2] @ x["b"])
+    picked = scores.T[LABELS[:40], rows] if turned else scores[rows, LABELS[:40]]
+    return jax.ops.segment_sum(jax.nn.logsumexp(scores, 1) - picked, GROUPS, 20)
+
+
+OTHERS |= {
+    f"{name} {'columns' if turned else 'rows'}": functools.partial(picked_in_groups, rows, turned)
+    for name, rows in ROWS.items()
+    for turned in (False, True)
+}
+OTHERS["picked in a square"] = lambda x: jnp.sin(B * (A @ x["w"]))[GROUPS, np.arange(40)].cumsum()
 WRITTEN = {  # whose rows are smaller than the arrays that a backward pass reads
     "quadratic forms": APART["quadratic forms"],
     "cones": lambda x: jnp.linalg.norm(jnp.tile(Q, (2, 1)) @ x["w"], axis=1) - A @ x["b"].ravel(),
@@ -192,18 +207,28 @@ def test_many_groups_take_no_more_room_than_their_batch():
     assert largest_array(functools.partial(norms_and_slopes, groups), X["w"]) <= BATCH.size
 
 
-def test_groups_of_a_matrix_decision_share_one_backward_pass():
+@pytest.mark.parametrize(
+    "losses", [class_losses, lambda W: jax.nn.log_softmax(BATCH @ W)[np.arange(400), LABELS]]
+)
+def test_groups_of_a_matrix_decision_share_one_backward_pass(losses, monkeypatch):
+    monkeypatch.setattr(jax.lax, "cond", lambda right, quick, _: jnp.where(right, quick(), np.nan))
+
     def work(fn):
         live = jaxprs.pruned(jax.make_jaxpr(fn)(jnp.ones((6, 3))))
         return max(map(jaxprs.product_terms, jaxprs.equations(live.eqns)))
 
     def groups(W):
-        return jax.ops.segment_sum(class_losses(W), BATCH_GROUPS, 20)
+        return jax.ops.segment_sum(losses(W), BATCH_GROUPS, 20)
 
     problem = coco.Problem(
         lambda W, z: W.sum(), lambda W, z: groups(W), domain=coco.Box(np.zeros((6, 3)), 9)
     )
-    assert work(lambda W: observe(problem, W, None, 1).squared_constraint_grad()) == work(groups)
+
+    def norms(W):
+        return observe(problem, W, None, 1).squared_constraint_grad()
+
+    assert work(norms) == work(groups)
+    assert_allclose(jax.jit(norms)(A.T[:, :3]), (jax.jacrev(groups)(A.T[:, :3]) ** 2).sum((1, 2)))
 
 
 @pytest.mark.parametrize(

@@ -31,14 +31,23 @@ class RowsFound(NamedTuple):
     written: list[jax.Array] | None
 
 
-def rows_of(pull_back: Callable[[jax.Array], Tree], like: Any) -> RowsFound:
+class Walk(NamedTuple):
+    """One pass for n rows, and what it notes on its way."""
+
+    n: int
+    cuts: list[int]  # where rows part ways, to be followed apart
+    guesses: list[jax.Array] | None  # whether each was right, if it may guess
+
+
+def rows_of(pull_back: Callable[[jax.Array], Tree], like: Any, guessing: bool = True) -> RowsFound:
     """Those of a function with values `like` these, from its backward pass on a flat vector."""
     ones = jnp.ones(like.size, like.dtype)
     traced = jaxprs.pruned(jax.make_jaxpr(pull_back)(ones))
+    guesses = list[jax.Array]() if guessing else None
 
     def follow(first: int, n: int) -> list[tuple[int, list[Cotangents]]]:
         cuts: list[int] = []
-        rule = functools.partial(_step, n=n, cuts=cuts)
+        rule = functools.partial(_step, walk=Walk(n, cuts, guesses))
         found = jaxprs.interpret(traced, [Cotangents(sparse=Part(ones, 0, first))], rule)
         if cuts:
             return follow(first, cuts[0]) + follow(first + cuts[0], n - cuts[0])
@@ -48,6 +57,10 @@ def rows_of(pull_back: Callable[[jax.Array], Tree], like: Any) -> RowsFound:
     norms = jnp.concatenate(
         [sum((each.squared_norms(n) for each in own), 0 * ones[:n]) for n, own in groups]
     )
+    if guesses:
+        surely = functools.partial(rows_of, pull_back, like, guessing=False)
+        right = jnp.stack(guesses).all()
+        return RowsFound(jax.lax.cond(right, lambda: norms, lambda: surely().squared_norms), None)
     (n, leaves), *others = groups
     largest = max(map(_work, jaxprs.equations(traced.eqns)), default=0)
     dear = largest >= DEAR_PASS * n * sum(each.size for each in traced.out_avals)
@@ -66,23 +79,23 @@ def _whole(value: Cotangents, n: int, like: Any) -> jax.Array:
     return value.whole(n) if value.parts else jnp.zeros((n, *like.shape), like.dtype)
 
 
-def _step(eqn: Any, operands: list, n: int, cuts: list[int]) -> list:
+def _step(eqn: Any, operands: list, walk: Walk) -> list:
     """One equation. It is linear, so the dense and the sparse parts can go through it apart."""
     if not any(isinstance(a, Cotangents) for a in operands):
         return jaxprs.bind(eqn, *operands)
     if eqn.primitive.name not in KEEPING_PARTS:  # their sum then costs what the dense one does
-        operands = [a.merged(n) if isinstance(a, Cotangents) else a for a in operands]
+        operands = [a.merged(walk.n) if isinstance(a, Cotangents) else a for a in operands]
     found = [
-        _parts_after(eqn, [a[kind] if isinstance(a, Cotangents) else a for a in operands], n, cuts)
+        _parts_after(eqn, [a[kind] if isinstance(a, Cotangents) else a for a in operands], walk)
         for kind in range(2)
     ]
-    return [Cotangents.of(parts, n) for parts in zip(*found, strict=True)]
+    return [Cotangents.of(parts, walk.n) for parts in zip(*found, strict=True)]
 
 
-def _parts_after(eqn: Any, operands: list, n: int, cuts: list[int]) -> list[Part]:
-    """Parts of one kind. Rows that part ways ask for a cut, to be followed apart."""
+def _parts_after(eqn: Any, operands: list, walk: Walk) -> list[Part]:
+    """Parts of one kind."""
     live = [i for i, a in enumerate(operands) if isinstance(a, Part) and a.array is not None]
-    if not live or cuts:
+    if not live or walk.cuts:
         return [Part()] * len(eqn.outvars)
     one: Part = operands[live[0]]
     arrays = [
@@ -103,20 +116,21 @@ def _parts_after(eqn: Any, operands: list, n: int, cuts: list[int]) -> list[Part
             return [one._replace(shared=jaxprs.bind(eqn, *given(lambda _: shared))[0])]
         return [Part(a, scale=one.scale) for a in _row_by_row(eqn, given(Part.unscaled), axes)]
     alike = one.axis is not None and all(operands[i].places == one.places for i in live)
-    found = alike and _kept_apart(eqn, given(lambda part: part.array), live[0], one, n, cuts)
-    return found or list(map(Part, _row_by_row(eqn, given(lambda part: part.whole(n)), axes)))
+    found = alike and _kept_apart(eqn, given(lambda part: part.array), live[0], one, walk)
+    return found or [*map(Part, _row_by_row(eqn, given(lambda part: part.whole(walk.n)), axes))]
 
 
 def _row_by_row(eqn: Any, arrays: list, axes: Any) -> list:
     return jax.vmap(lambda *a: jaxprs.bind(eqn, *a), axes)(*arrays)
 
 
-def _kept_apart(
-    eqn: Any, arrays: list, position: int, one: Any, n: int, cuts: list[int]
-) -> list[Part] | None:
+def _kept_apart(eqn: Any, arrays: list, position: int, one: Any, walk: Walk) -> list[Part] | None:
     """The results of sparse parts that are all placed like this one, if one pass gives them."""
-    name, params = eqn.primitive.name, eqn.params
-    if (axis := _kept_axis(eqn, position, one.axis)) is not None:
+    name, params, (n, cuts, guesses) = eqn.primitive.name, eqn.params, walk
+    axis = _kept_axis(eqn, position, one.axis)
+    if axis is None and name == "scatter-add" and position == 2 and guesses is not None:
+        axis = _counted_axis(eqn, arrays[1], one.axis, guesses)
+    if axis is not None:
         return [one._replace(array=jaxprs.bind(eqn, *arrays)[0], axis=axis)]
     if name in ("reduce_sum", "dot_general"):
         return _summed_over_rows(eqn, arrays, position, one, n)
@@ -137,6 +151,21 @@ def _kept_apart(
         rows = jax.lax.iota("int32", one.array.size) - one.first
         (array,), (owners,) = (jaxprs.bind(eqn, a, arrays[1]) for a in (one.array, rows))
         return [Part(array, 0, owners=owners)]
+    return None
+
+
+def _counted_axis(eqn: Any, indices: jax.Array, axis: int, guesses: list) -> int | None:
+    """Which of a scatter's indices counts along this axis, as in `scores[arange(n), labels]`.
+
+    Indices are data, so that is a guess from the shapes.
+    """
+    dims, (old, _, new) = eqn.params["dimension_numbers"], (atom.aval for atom in eqn.invars)
+    if indices.ndim != 2 or indices.shape[1] < 2 or axis in dims.update_window_dims:
+        return None
+    for column, to in enumerate(dims.scatter_dims_to_operand_dims):
+        if old.shape[to] == new.shape[axis] and to in dims.inserted_window_dims:
+            guesses.append((indices[:, column] == jnp.arange(len(indices))).all())
+            return to
     return None
 
 
