@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 from support import budget, quietly
 
 import jaxcoco as coco
-from jaxcoco._common import memory
+from jaxcoco._common import fingerprint, memory
 from jaxcoco._common.capture import capture
 
 EDITS = ("number", "digits", "array", "rule", "table")
@@ -87,7 +87,7 @@ def edits(seed):
 
 FRESH = """
 import json, sys, jax, test_memory as t
-from jaxcoco._common import memory
+from jaxcoco._common import fingerprint, memory
 answers = []
 for count in range(len(t.edits(0)), 0, -1):
     memory.cache.trim(0), jax.clear_caches()
@@ -129,6 +129,35 @@ def test_a_changed_rule_in_a_stream_changes_the_gradient_of_a_rollout():
         return jax.grad(lambda p: run(p).violation)(1.0)
 
     assert [gradient(1.0), gradient(3.0)] == [0.5, 1.5]
+
+
+@pytest.mark.parametrize(
+    "fn", [jax.nn.relu, jax.jit(jax.nn.relu), jax.nn.softplus, lambda x: jax.nn.softmax(x)]
+)
+@pytest.mark.parametrize("for_each_argument", [False, True])
+def test_a_users_rule_on_one_of_jaxs_functions_is_told_from_another(fn, for_each_argument):
+    def code(slope):
+        own = jax.custom_jvp(fn)
+        if for_each_argument:
+            own.defjvps(lambda dx, y, x: slope * dx)
+        else:
+            own.defjvp(lambda x, dx: (fn(*x), slope * dx[0]))
+        return capture(own, np.ones(3, "float32")).code
+
+    assert code(2.0) == code(2.0) != code(3.0)
+
+
+@pytest.mark.parametrize("fn", [jax.nn.relu, jax.nn.logsumexp, lambda x: jnp.logaddexp(x, 0)])
+def test_jaxs_own_rules_are_traced_once_and_hashed_alike(fn, monkeypatch):
+    def codes():
+        return [capture(fn, np.ones(size, "float32")).code for size in (3, 4)]
+
+    with monkeypatch.context() as afresh:
+        afresh.setattr(fingerprint, "_source_in_jax", lambda eqn: None)
+        expected = codes()
+    assert codes() == expected
+    monkeypatch.delattr(fingerprint, "_derivative")
+    assert codes() == expected
 
 
 @pytest.mark.slow

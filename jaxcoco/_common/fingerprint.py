@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import hashlib
 import itertools
+import re
 import uuid
 import weakref
 from collections.abc import Callable, Iterator
@@ -19,13 +20,15 @@ import jax.numpy as jnp
 import numpy as np
 import xxhash
 
-from jaxcoco._common import jaxprs
+from jaxcoco._common import jaxprs, precision
 from jaxcoco._common.trees import is_key
 
 UNKNOWN = "?"  # stands for what has no content to hash, such as a Python callback
 IDLE_PARAMS = {"computation", "policy"}  # functions that a jaxpr repeats, or that change no value
 # JAX hands out the same jaxpr for each use of a jitted function, such as a sampler or softplus.
 _jitted: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+JAXS_FUNCTIONS = re.compile(r"\Wjax\W_src\W(nn|numpy|ops|scipy|lax\Wother)\W")
+_kept_rule = functools.lru_cache(256)(lambda *key: list[Any]())
 _type_text = functools.lru_cache(1024)(str)
 
 
@@ -141,8 +144,8 @@ def _jaxpr_chunks(jaxpr: Any, rules: int) -> Iterator[Any]:
                 known[rules] = _joined_texts(chunks(inner, rules))
             yield from known[rules]
         elif name.startswith(("custom_jvp", "custom_vjp")):
-            yield from chunks(eqn.params["call_jaxpr"], rules)
-            yield from chunks(rules and _derivative(eqn), rules - 1)
+            yield from (function := list(chunks(eqn.params["call_jaxpr"], rules)))
+            yield from _rule_chunks(eqn, function, rules)
         elif type(eqn.params.get("_prim")).__module__.startswith("jax._src.numpy"):
             # Such as searchsorted in JAX 0.12: an object, which stands for plainer primitives.
             plain = functools.partial(eqn.primitive.to_lojax, **eqn.params)
@@ -151,6 +154,33 @@ def _jaxpr_chunks(jaxpr: Any, rules: int) -> Iterator[Any]:
             yield from chunks({k: v for k, v in eqn.params.items() if k not in IDLE_PARAMS}, rules)
         yield from names([*eqn.invars, *eqn.outvars])
     yield from names(jaxpr.outvars)
+
+
+def _rule_chunks(eqn: Any, function: list, rules: int) -> list:
+    """A rule is slow to trace. One of JAX's own follows from its function, so it is kept."""
+    box = []
+    if source := _source_in_jax(eqn):
+        eager = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        settings = precision.chosen(None), eager, *precision.arithmetic().values()
+        box = _kept_rule(source, _hashed(function), eqn.params["num_consts"], rules, *settings)
+    if not box:
+        box[:] = _joined_texts(chunks(rules and _derivative(eqn), rules - 1))
+    return box
+
+
+def _source_in_jax(eqn: Any) -> str | None:
+    """Where a custom rule is written, if it is that of one of JAX's mathematical functions."""
+    function = eqn.params["call_jaxpr"]
+    rule, primal = (
+        getattr(getattr(each, "debug_info", None), "func_src_info", None) or ""
+        for each in (eqn.params.get("jvp_jaxpr_fun"), getattr(function, "jaxpr", function))
+    )
+    if JAXS_FUNCTIONS.search(rule):
+        return rule
+    # `defjvps` hides who wrote a rule. A user's own on top of these shows JAX's inside it.
+    bare = not any("custom" in each.primitive.name for each in jaxprs.equations(function.eqns))
+    rectifier = primal.startswith(("relu at", "relu6 at")) and JAXS_FUNCTIONS.search(primal)
+    return primal if bare and rectifier and rule.startswith("jvp at") else None
 
 
 def _derivative(eqn: Any) -> Any:
