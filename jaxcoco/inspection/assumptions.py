@@ -10,9 +10,9 @@ import xarray as xr
 
 from jaxcoco import domains
 from jaxcoco._common import trees
-from jaxcoco.algorithms.base import Guarantee
+from jaxcoco.algorithms.base import Context, Guarantee
 from jaxcoco.inspection.probes import ROLES, Findings
-from jaxcoco.model import CONSTRAINT, Model, context_of
+from jaxcoco.model import CONSTRAINT, Model
 from jaxcoco.problem import CONSTANTS, Problem
 from jaxcoco.streams import parts
 
@@ -77,17 +77,16 @@ def too_far(problem: Problem, model: Model, probed: float, cell: Mapping[str, An
 
 
 def _has_stated_diameter(problem: Problem) -> bool:
-    parts = jax.tree.leaves(domains.map_domains(domains.is_users_own, problem.domain))
-    return any(parts)
+    return any(jax.tree.leaves(domains.map_domains(domains.is_users_own, problem.domain)))
 
 
 def taken_on_trust(problem: Problem, model: Model, cell: Mapping[str, Any]) -> str:
     """What a cell's bounds take on trust."""
     status, residual, error = (cell[f"comparator_{n}"] for n in ("status", "residual", "error"))
     found = []
-    if np.isin(status, ("skipped", "failed")).any():
+    if {"skipped", "failed"} & {*status.flat}:
         found.append(FEASIBILITY)
-    elif not np.all(residual + 4 * error <= ROUNDING * problem.constraint_bound):
+    elif not (residual + 4 * error <= ROUNDING * problem.constraint_bound).all():
         found.append("that x* is feasible, which is known only roughly, so they are approximate")
     # A run's own x* must be independent of its constraints, which data of one stream need not be.
     if problem.setting == "stochastic" and "key" in model.uses[CONSTRAINT] and np.ndim(status):
@@ -136,12 +135,12 @@ def _wrong_setting(holds: str, problem: Problem, model: Model, shared_star: bool
 
 
 def guarantee_of(
-    algorithm: Any, problem: Problem, model: Model, t: np.ndarray, star: Any, broken: list
-) -> Guarantee | str:
+    algorithm: Any, context: Context, problem: Problem, model: Model, t: np.ndarray, star: Any,
+    broken: list,
+) -> Guarantee | str:  # fmt: skip
     """One cell's bounds at the rounds t, or why it has none. `broken` lists refuted assumptions."""
     if not hasattr(algorithm, "guarantee"):
         return "it states no bounds"
-    context = trees.cast(context_of(problem, model.constraints, float(t[-1])), float)
     guarantee = algorithm.guarantee(t.astype(float), context)
     if isinstance(guarantee, str):
         return guarantee

@@ -15,26 +15,23 @@ def breach(
 ) -> str | None:
     """What one cell's runs broke, if anything. Its curves have the axes (seed, round, ...)."""
     always = guarantee.holds == "always"
-    limits = {
-        "regret": (guarantee.regret, problem.domain.diameter * problem.loss_lipschitz),
-        "hard_violation" if always else "violation": (
-            guarantee.violation,
-            problem.constraint_bound,
-        ),
-    }
-    for metric, (bound, step) in limits.items():
+    violation = "hard_violation" if always else "violation"
+    for metric, bound in ("regret", guarantee.regret), (violation, guarantee.violation):
         values = curves[metric].reshape(*curves[metric].shape[:2], -1)
         bound = np.broadcast_to(bound, t.shape)
         level = bound * (1 + 1e-4)  # float32 sums are good to this
         # No violation is above the last hard one, which spares reading most of a large result.
         most = np.inf if metric == "regret" else curves["hard_violation"][:, -1].max()
-        due = np.flatnonzero(level < most).max(initial=-1) + 1
-        if not (values[:, :due].max(axis=(0, 2)) > level[:due]).any():
+        (low,) = (level < most).nonzero()
+        due = low[-1] + 1 if low.size else 0
+        if not due or not (values[:, :due].max(axis=(0, 2)) > level[:due]).any():
             continue
         values, seeds = values.astype(float), len(values)
         if guarantee.holds == "expectation":
             spread = values.std(axis=0)
             if seeds < FEW_SEEDS:  # they cannot show their spread: take a random walk's
+                swing = problem.domain.diameter * problem.loss_lipschitz
+                step = swing if metric == "regret" else problem.constraint_bound
                 spread = np.maximum(spread, step * np.sqrt(t)[:, None])
             shown, what = values.mean(axis=0), f"the mean {metric}"
             excess = shown - STANDARD_ERRORS * spread / seeds**0.5 - level[:, None]

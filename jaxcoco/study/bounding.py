@@ -1,5 +1,6 @@
 """Each cell's bounds: given with what they still assume, or withheld with the reason."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +8,12 @@ import xarray as xr
 
 from jaxcoco import sweep
 from jaxcoco._common import trees
-from jaxcoco.algorithms.base import Guarantee
+from jaxcoco.algorithms.base import Context, Guarantee
 from jaxcoco.comparator.best_point import Comparator
 from jaxcoco.inspection import assumptions
 from jaxcoco.inspection.breaches import breach
-from jaxcoco.problem import CONSTANTS
+from jaxcoco.model import context_of
+from jaxcoco.problem import CONSTANTS, Problem
 from jaxcoco.results.labels import Variables
 from jaxcoco.study.inspecting import Inspection, sizes_around
 from jaxcoco.study.request import Request
@@ -25,8 +27,13 @@ class Claim(NamedTuple):
     breach: str | None
 
 
-def _in_cell(variable: xr.Variable, place: dict) -> np.ndarray:
-    return variable.values[*(place.get(dim, slice(None)) for dim in variable.dims), ...]
+def _cells_first(variable: xr.Variable, grid: sweep.Grid) -> np.ndarray:
+    """A view with every axis of the grid, and then its own."""
+    dims, values = variable.dims, variable.values
+    own = [axis for axis, dim in enumerate(dims) if dim not in grid]
+    ordered = values.transpose([*(dims.index(dim) for dim in grid if dim in dims), *own])
+    spread = ordered[*(slice(None) if dim in dims else None for dim in grid), ...]
+    return np.broadcast_to(spread, sweep.shape_of(grid) + spread.shape[len(grid) :])
 
 
 def claims(
@@ -41,25 +48,36 @@ def claims(
     problem, model, t = request.problem, inspection.models[0], request.record
     grid, params_cells = request.grid(name), request.params_cells(name)
     broken, found = assumptions.broken_in_runs(runs, problem.setting), []
-    for number, cell in enumerate(sweep.cells_in(grid)):
-        i = params_cells[number]
-        rule, star = sweep.at_cell(request.algorithms[name], cell), stars[i] if stars else None
-        known = trees.unchecked(problem, **dict(zip(CONSTANTS, played.constants[i], strict=True)))
-        place = dict(zip(grid, np.unravel_index(number, sweep.shape_of(grid)), strict=True))
-        own = {key: _in_cell(runs[key], place) for key in assumptions.READ}
 
-        findings = inspection.findings.result()[i]
+    # A sweep of the algorithm may have thousands of cells, which share these.
+    @functools.cache
+    def with_constants(i: int) -> tuple[Problem, Context]:
+        known = trees.unchecked(problem, **dict(zip(CONSTANTS, played.constants[i], strict=True)))
+        return known, trees.cast(context_of(known, model.constraints, float(t[-1])), float)
+
+    @functools.cache
+    def understated(i: int) -> list[str]:
+        sizes = sizes_around(request, inspection, i, stars[i] if stars else None)
+        return assumptions.understated(with_constants(i)[0], model, sizes)
+
+    read = {key: _cells_first(runs[key], grid) for key in assumptions.READ}
+    places = np.ndindex(sweep.shape_of(grid))
+    for cell, place, i, faults in zip(
+        sweep.cells_in(grid), places, params_cells, broken, strict=True
+    ):
+        rule, star = sweep.at_cell(request.algorithms[name], cell), stars[i] if stars else None
+        (known, context), findings = with_constants(i), inspection.findings.result()[i]
+        own = {key: array[*place, ...] for key, array in read.items()}
+
         refuted = assumptions.failed_probes(rule, known, findings, star)
         refuted += assumptions.too_far(known, model, findings["diameter"], own)
-        guarantee = assumptions.guarantee_of(rule, known, model, t, star, refuted + broken[number])
+        guarantee = assumptions.guarantee_of(rule, context, known, model, t, star, refuted + faults)
         if isinstance(guarantee, str):
             found.append(Claim(guarantee, "", refuted, None))
-            continue
-        sizes = sizes_around(request, inspection, i, star)
-        if low := assumptions.understated(known, model, sizes):
+        elif low := understated(i):
             found.append(Claim("; ".join(low), "", low, None))
-        elif broke := breach(guarantee, known, t, own):
-            found.append(Claim(broke, assumptions.taken_on_trust(known, model, own), [], broke))
         else:
-            found.append(Claim(guarantee, assumptions.taken_on_trust(known, model, own), [], None))
+            broke = breach(guarantee, known, t, own)
+            trusted = assumptions.taken_on_trust(known, model, own)
+            found.append(Claim(broke or guarantee, trusted, [], broke))
     return found
