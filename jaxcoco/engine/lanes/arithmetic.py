@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcoco.engine.lanes import special
+from jaxcoco.engine.lanes import inverses, special
 from jaxcoco.engine.lanes.assembly import BOOL, Value, alike, builtin, choose
-
-LIBM = "acos acosh asin asinh atan atan2 atanh cbrt cosh exp2 log2 nextafter sinh"
 
 
 def _extreme(beats: Callable, a: Any, b: Any) -> Value:
@@ -115,8 +113,11 @@ DEAR: dict[str, Callable] = {
     "log1p": special.log1p, "logistic": lambda x: 1 / (1 + special.exp(-x)), "pow": special.power,
     "rem": functools.partial(_divided, remainder=True), "rsqrt": lambda x: 1 / special.root(x),
     "sqrt": special.root, "tanh": special.tanh, "sin": special.sine, "cos": special.cosine,
-    "digamma": special.digamma,
+    "digamma": special.digamma, "exp2": lambda x: special.exp(x, in_base_2=True),
+    "acos": inverses.acos, "acosh": inverses.acosh, "asin": inverses.asin, "asinh": inverses.asinh,
+    "atan": inverses.atan, "atan2": inverses.atan2, "atanh": inverses.atanh, "cosh": inverses.cosh,
+    "sinh": inverses.sinh, "log2": special.log2,
     "tan": lambda x: special.sine(x) / special.cosine(x), "erf": special.erf, "erfc": special.erfc,
-    **{name: functools.partial(special.from_libm, name) for name in LIBM.split()},
+    **{name: functools.partial(special.from_libm, name) for name in ("cbrt", "nextafter")},
 }  # fmt: skip
 SETTINGS_READ = "new_dtype", "rounding_method", "y"

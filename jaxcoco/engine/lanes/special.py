@@ -74,20 +74,22 @@ def _expm1_near_0(r: Value) -> Value:
     return fma(horner([1 / math.factorial(k) for k in range(degree, 1, -1)], r), r * r, r)
 
 
-def _split_exp(x: Value) -> tuple[Value, Value, Value]:
+def _split_exp(x: Value, in_base_2: bool = False) -> tuple[Value, Value, Value]:
     """p, and two powers of 2, whose product with 1 + p is exp(x). One alone could overflow."""
     info, (high, low) = np.finfo(x.dtype), LOG_2_PARTS[x.dtype.itemsize]
-    limit, shift = 0.9 * info.maxexp, 1.5 * 2.0**info.nmant  # adding the shift rounds to a whole
+    limit = (1.3 if in_base_2 else 0.9) * info.maxexp
+    shift = 1.5 * 2.0**info.nmant  # adding it rounds to a whole number
     x = choose(x > limit, limit, x)
     x = choose(x < -limit, -limit, x)
-    shifted = fma(x, 1 / math.log(2), shift)
+    shifted = x + shift if in_base_2 else fma(x, 1 / math.log(2), shift)
     n, biased = shifted - shift, shifted.view("u") + 2 * (info.maxexp - 1)
     first, second = ((each << info.nmant).view("f") for each in (biased >> 1, (biased + 1) >> 1))
-    return _expm1_near_0(fma(n, -low, fma(n, -high, x))), first, second
+    rest = (x - n) * math.log(2) if in_base_2 else fma(n, -low, fma(n, -high, x))
+    return _expm1_near_0(rest), first, second
 
 
-def exp(x: Value) -> Value:
-    p, first, second = _split_exp(x)
+def exp(x: Value, in_base_2: bool = False) -> Value:
+    p, first, second = _split_exp(x, in_base_2)
     return (1 + p) * first * second
 
 
@@ -102,12 +104,18 @@ def tanh(x: Value) -> Value:
     return builtin("copysign", t / (t + 2), x)
 
 
-def _log_of_positive(x: Value) -> Value:
-    info, (high, low) = np.finfo(x.dtype), LOG_2_PARTS[x.dtype.itemsize]
+def _split_log(x: Value) -> tuple[Value, Value]:
+    """n and m, for x = 2ⁿ m with m from √½ to √2."""
+    digits = np.finfo(x.dtype).nmant
     least = int(np.array(0.5**0.5, x.dtype).view(f"i{x.dtype.itemsize}"))
-    above = x.view("i") - least  # x = 2ⁿ (1 + f), with 1 + f from √½ to √2
-    n = (above >> info.nmant).astype("int32").astype(x.dtype)
-    f = ((above & (1 << info.nmant) - 1) + least).view("f") - 1
+    above = x.view("i") - least
+    n = (above >> digits).astype("int32").astype(x.dtype)
+    return n, ((above & (1 << digits) - 1) + least).view("f")
+
+
+def _log_of_positive(x: Value) -> Value:
+    (n, m), (high, low) = _split_log(x), LOG_2_PARTS[x.dtype.itemsize]
+    f = m - 1
     if x.dtype.itemsize == 8:
         s = f / (2 + f)
         series = s * s * horner([2 / k for k in range(23, 1, -2)], s * s)
@@ -130,6 +138,12 @@ def _log_unless_odd(x: Value, found: Value) -> Value:
 
 def log(x: Value) -> Value:
     return _log_unless_odd(x, _log_of_positive(x))
+
+
+def log2(x: Value) -> Value:
+    """Exact at the powers of 2."""
+    n, m = _split_log(x)
+    return _log_unless_odd(x, fma(_log_of_positive(m), 1 / math.log(2), n))
 
 
 def log1p(x: Value) -> Value:
