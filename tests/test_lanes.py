@@ -287,7 +287,10 @@ EDGES += [np.inf, -np.inf, np.nan]
 EXACT = {
     jnp.exp: np.exp, jnp.expm1: np.expm1, jnp.log: np.log, jnp.log1p: np.log1p, jnp.tanh: np.tanh,
     jax.nn.sigmoid: special.expit, lax.erf: special.erf, jnp.sin: np.sin, jnp.cos: np.cos,
-    jnp.tan: np.tan,
+    jnp.tan: np.tan, jnp.sinh: np.sinh, jnp.cosh: np.cosh, jnp.asinh: np.arcsinh,
+    jnp.acosh: np.arccosh, jnp.atanh: np.arctanh, jnp.atan: np.arctan, jnp.asin: np.arcsin,
+    jnp.acos: np.arccos, jnp.exp2: np.exp2, jnp.log2: np.log2,
+    lambda x: jnp.atan2(x, x[::-1] - 1): lambda x: np.arctan2(x, x[::-1] - 1),
     lambda x: x**1.75: lambda x: x**1.75,
 }  # fmt: skip
 
@@ -300,6 +303,29 @@ def test_a_function_is_within_a_few_roundings_of_numpys(fn, dtype):
     with jax.enable_x64(True), np.errstate(all="ignore"):
         expected = EXACT[fn](x.astype(float)).astype(dtype)
         assert_allclose(natively(fn, x)[0], expected, rtol=3 * info.eps, atol=info.tiny)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_powers_of_2_are_exact(dtype):
+    info = np.finfo(dtype)
+    n = np.arange(info.minexp, info.maxexp).astype(dtype)
+    with jax.enable_x64(True):
+        assert_array_equal(natively(jnp.exp2, n)[0], np.exp2(n))
+        if hasattr(lax, "log2"):  # an older JAX divides two logarithms
+            assert_array_equal(natively(jnp.log2, np.exp2(n))[0], n)
+
+
+@pytest.mark.parametrize("lanes", [1, 4])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "int8", "uint32"])
+def test_the_largest_few_are_jaxs_among_ties_and_extremes(dtype, lanes):
+    ends = EDGES if "float" in dtype else [0, 1, np.iinfo(dtype).min, np.iinfo(dtype).max]
+    x = np.random.default_rng(0).choice(np.array(ends, dtype), (*[lanes][: lanes > 1], 5, 20))
+
+    def largest(x):
+        return [*(lax.top_k(x, k) for k in (1, 12, 13, 20)), lax.top_k(x, 2, axis=0)]
+
+    with jax.enable_x64(True):
+        assert_as_jax(largest, x, lanes=lanes, mapped=(0,) * (lanes > 1), tolerance=0)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -28,6 +28,8 @@ def expansion_of(eqn: Any) -> Callable:
             return functools.partial(_linear_solve, **params)
         case "conv_general_dilated" if params["batch_group_count"] == 1:
             return functools.partial(_convolved, eqn.outvars[0].aval, **params)
+        case "top_k":
+            return functools.partial(_largest, k=params["k"], axis=params["axis"])
         case "polynomial":
             return _polynomial
         case "sinpi" | "cospi":
@@ -51,6 +53,30 @@ def _linear_solve(*operands: jax.Array, const_lengths: Any, jaxprs: Any) -> list
 
 def _polynomial(x: jax.Array, *rising: jax.Array) -> jax.Array:
     return functools.reduce(lambda total, term: total * x + term, rising[::-1])
+
+
+def _largest(x: jax.Array, k: int, axis: int) -> list[jax.Array]:
+    """The k largest entries, from NaN through ±0 to −NaN, and their places. Ties go in order."""
+    ranks, size = x.astype("int8") if x.dtype == bool else x, x.shape[axis]
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        bits = lax.bitcast_convert_type(x, f"int{8 * x.itemsize}")
+        ranks = jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+    places, lowest = lax.broadcasted_iota("int32", x.shape, axis), jnp.iinfo(ranks.dtype).min
+    if k > size.bit_length() ** 2 / 2:  # about where k passes take as long as a sort
+        ordered = lax.sort((~ranks, x, places), axis, num_keys=1)
+        return [lax.slice_in_dim(each, 0, k, axis=axis) for each in ordered[1:]]
+
+    def take_next(last: tuple, _: None) -> tuple:
+        left = (ranks < last[0]) | ((ranks == last[0]) & (places > last[1]))
+        best = jnp.where(left, ranks, ranks.dtype.type(lowest)).max(axis, keepdims=True)
+        place = jnp.where(left & (ranks == best), places, size).min(axis, keepdims=True)
+        return (best, place), place.squeeze(axis)
+
+    highest = ranks.max(axis, keepdims=True)
+    found: jax.Array
+    _, found = lax.scan(take_next, (highest, jnp.full_like(highest, -1, "int32")), length=k)
+    found = jnp.moveaxis(found, 0, axis)
+    return [jnp.take_along_axis(x, found, axis, mode="clip"), found]
 
 
 def _of_half_turns(odd: bool, x: jax.Array) -> jax.Array:

@@ -169,6 +169,5 @@ KNOWN: dict[str, Callable] = {
     "random_wrap": lambda out, x, impl: [tuple(views.unstacked(x, len(out.shape)))],
     "sort": _sort,
     "threefry2x32": lambda out, *words: keys.hashed(keys.threefry, 2, *words),
-    "top_k": lambda out, x, k, axis, **_: sorting.largest_few(x, k, axis),
     keys.PHILOX_P.name: lambda out, *words: keys.hashed(keys.philox_of_values, 4, *words),
 }  # fmt: skip

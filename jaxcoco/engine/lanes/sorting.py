@@ -96,11 +96,5 @@ def in_sorted_order(keys: Sequence[Tensor], arrays: Sequence[Tensor], axis: int)
     return procedure(inputs, work[ranked:], fill)
 
 
-def ranks_of(x: Tensor, rank: Callable = _rank) -> Tensor:
-    return views.entrywise(rank, [x], f"i{x.dtype.itemsize}" if x.dtype.kind == "f" else x.dtype)
-
-
-def largest_few(x: Tensor, k: int, axis: int) -> list[Tensor]:
-    falling = ranks_of(x, lambda value: ~in_total_order(value))
-    ordered = in_sorted_order([falling], [x, views.iota(x.shape, axis, "int32")], axis)
-    return [views.sliced(each, {axis: range(k)}) for each in ordered]
+def ranks_of(x: Tensor) -> Tensor:
+    return views.entrywise(_rank, [x], f"i{x.dtype.itemsize}" if x.dtype.kind == "f" else x.dtype)
