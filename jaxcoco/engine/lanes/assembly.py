@@ -32,6 +32,7 @@ class Routine:
         self.most_members = 1  # of a team that it can keep busy
         self.declared: set[str] = set()
         self.known: dict[str, str] = {}
+        self.chosen: set[str] = set()  # the results of `choose`
         self.rooms: dict[str, int] = {}  # the bytes of each piece of scratch memory that is read
         self.serial = itertools.count()
 
@@ -275,7 +276,9 @@ def alike(*operands: Any) -> list[Value]:
 
 def choose(condition: Value, yes: Any, no: Any) -> Value:
     yes, no, condition = alike(yes, no, condition)
-    return yes.made(f"select {condition}, {yes}, {no}")
+    found = yes.made(f"select {condition}, {yes}, {no}")
+    found.routine.chosen.add(found.name)
+    return found
 
 
 def builtin(name: str, *operands: Any) -> Value:

@@ -173,7 +173,9 @@ class Storage:
             return self.store(high, value.shuffled(low.width + i for i in padded_range(high.width)))
         place, width, scattered = self._places(routine, offset, reading=False)
         value = value.astype(self.held).spread(power_of_two(width)).shuffled(range(width))
-        text = f"store {value}, {place}, align {align}"
+        # LLVM would mask the store of a choice that keeps old entries, which is slow on AMD's cores.
+        unmasked = "volatile " * (width > 1 and value.name in routine.chosen)
+        text = f"store {unmasked}{value}, {place}, align {align}"
         if self.streamed:
             text = f"store {value}, {place}, align {CACHE_LINE}, !nontemporal !{{i32 1}}"
         if scattered:
