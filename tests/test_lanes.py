@@ -184,6 +184,15 @@ OPERATIONS = [
     ),
     lambda a, b: [jnp.nonzero(b > 0, size=3), jnp.einsum("ij,j,ik->k", a, b, a), jnp.ldexp(b, 2)],
     lambda a, b: functools.reduce(lambda y, i: jnp.abs(y * 0.5 - b), range(400), a),
+    lambda a, b: [
+        lax.dot_general(
+            jnp.tile(a * b, (2, 1, 5)), np.resize(MATRIX, (7, 2, 20)), (([2], [2]), ([0], [1]))
+        ).transpose(order)
+        for order in itertools.permutations(range(3))
+    ],
+    lambda a, b: [(a @ jnp.ones((4, 5))).T, (a[:, :1] @ b[None]).T, ((a > 0) @ (a.T > b[0])).T],
+    lambda a, b: jax.grad(lambda W: jnp.tanh(MATRIX[:20, :3] @ W).sum() + (W @ W.T).T[0, 1])(a * b),
+    lambda a, b: jnp.linalg.eigvalsh((jnp.asarray(MATRIX[:4]) @ MATRIX[:4].T).T) * b,
 ]
 
 

@@ -1,5 +1,6 @@
 """From a function of one run's arrays to a graph of tensors."""
 
+import collections
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxcoco._common import jaxprs, trees
 from jaxcoco._common.trees import Tree
-from jaxcoco.engine.lanes import control, views
+from jaxcoco.engine.lanes import control, reductions, views
 from jaxcoco.engine.lanes.assembly import Routine
 from jaxcoco.engine.lanes.expansions import expansion_of
 from jaxcoco.engine.lanes.primitives import KNOWN, MOVING
@@ -86,7 +87,7 @@ class Graph:
 
     def build(self, closed: Any, arguments: Sequence, seen: dict | None = None) -> list:
         """The results of a jaxpr. Equations that repeat one in `seen` share its tensors."""
-        seen = {} if seen is None else seen
+        seen, products = {} if seen is None else seen, _products_read_once(closed.jaxpr)
 
         def constant(value: Any) -> Any:
             small = isinstance(value, np.ndarray) and value.size == 1
@@ -99,6 +100,12 @@ class Graph:
                 raise Unsupported(name)
             if name in CALLS:
                 return self.build(jaxprs.with_consts(eqn.params[CALLS[name]]), operands, seen)
+            if (
+                name == "transpose"
+                and eqn.invars[0] in products
+                and operands[0] not in self.recipes
+            ):
+                return [reductions.turned(*operands, eqn.params["permutation"])]
             key = name, *operands, *eqn.params.items()
             if key not in seen:
                 seen[key] = self._applied(eqn, operands, seen)
@@ -150,6 +157,14 @@ class Graph:
         ]
         found = [_as_list(KNOWN[name](after[0], *each, **params)) for each in words]
         return list(zip(*found, strict=True))
+
+
+def _products_read_once(jaxpr: Any) -> list:
+    """A backward pass follows most of its matrix products with a transpose."""
+    atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
+    reads = collections.Counter(map(id, atoms))
+    made = [eqn.outvars[0] for eqn in jaxpr.eqns if eqn.primitive.name == "dot_general"]
+    return [variable for variable in made if reads[id(variable)] == 1]
 
 
 def _as_list(results: Any) -> list:

@@ -95,6 +95,19 @@ def _contracted(left: Tensor, right: Tensor, numbers: Sequence, dtype: np.dtype)
     return reduced("or" if dtype == BOOL else "sum", views.entrywise(operator.mul, factors), axes)
 
 
+def turned(x: Tensor, permutation: Sequence[int]) -> Tensor:
+    """The transpose of what nothing else reads. A product is then made in that order at once."""
+    if len(x.passes) != 1 or x.passes[0].join is not operator.add:
+        return views.transposed(x, permutation)
+    terms, summed = x.passes[0].source, x.passes[0].axes
+    if not terms.factors:
+        return views.transposed(x, permutation)
+    kept = [axis for axis in range(len(terms.shape)) if axis not in summed]
+    order = [*(kept[axis] for axis in permutation), *summed]
+    factors = [views.transposed(each, order) for each in terms.factors]
+    return reduced("sum", views.entrywise(operator.mul, factors), range(len(kept), len(order)))
+
+
 def first_extreme(name: str, x: Tensor, axis: int, dtype: np.dtype) -> Tensor:
     """The place of the first largest or smallest entry, or of the first NaN."""
     others = [each for each in range(len(x.shape)) if each != axis]
