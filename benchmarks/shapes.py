@@ -240,6 +240,26 @@ def worst_tenth(d):
     return problem(loss, lambda x, z: 1 - x.sum(), normal(d), box(d))
 
 
+def largest_few(k, d):
+    return problem(distance, lambda x, z: jax.lax.top_k(x * z, k)[0].sum() - 1, normal(d), box(d))
+
+
+def angles(d):
+    def loss(x, z):
+        return jnp.sum(jnp.arctan(x - z) ** 2)
+
+    return problem(loss, lambda x, z: jnp.cosh(x).mean() - 1.1, normal(d), box(d))
+
+
+def path_delays(paths, links):
+    routes = (random(links, paths) > 0.08).astype("float32")
+
+    def delays(x, z):
+        return jnp.exp(0.1 * (routes @ x)) @ routes - 9
+
+    return problem(distance, delays, normal(paths), box(paths))
+
+
 def knapsack(d):
     return coco.catalog.knapsack(d).replace(comparator=False, expected_constraint=None)
 
@@ -299,5 +319,8 @@ FURTHER = {
     "Poisson draws, d = 50, 4 seeds": lambda: Shape(poisson(50), 4, 5000),
     "a sorted tail, d = 50": lambda: Shape(worst_tenth(50), 256, 500),
     "a sorted tail, d = 1,000, 2 seeds": lambda: Shape(worst_tenth(1000), 2, 500),
+    "the 5 largest of 200": lambda: Shape(largest_few(5, 200), 64, 1000),
+    "arctan and cosh, d = 100": lambda: Shape(angles(100), 64, 2000),
+    "delays of 200 paths over 60 links": lambda: Shape(path_delays(200, 60), 16, 1000),
     "largest eigenvalue, d = 6, on `scan`": lambda: Shape(eigenvalue(6), 64, 1000),
 }
