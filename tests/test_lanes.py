@@ -171,6 +171,12 @@ OPERATIONS = [
         )
         for s, w, t in itertools.product([False, True], repeat=3)
     ],
+    lambda a, b: [
+        lax.reduce_window(a * b, 0.0, lax.add, (2, 3), (2, 1), [(1, 0), (2, -1)], (1, 2), (2, 1)),
+        jax.grad(
+            lambda a: jnp.sin(lax.reduce_window(a, 0.0, lax.add, (1, 2), (1, 2), "SAME")).sum()
+        )(a),
+    ],
     lambda a, b: [jnp.convolve(a.ravel(), b, mode) for mode in ("full", "same", "valid")],
     lambda a, b: lax.conv_general_dilated(
         jnp.outer(a, a).reshape(2, 6, 3, 4),
@@ -190,7 +196,7 @@ OPERATIONS = [
         ).transpose(order)
         for order in itertools.permutations(range(3))
     ],
-    lambda a, b: [(a @ jnp.ones((4, 5))).T, (a[:, :1] @ b[None]).T, ((a > 0) @ (a.T > b[0])).T],
+    lambda a, b: [(a @ jnp.ones((4, 5))).T, (a[:, :1] @ b[None]).T, ((a > 0) @ (b[0] < a.T)).T],
     lambda a, b: jax.grad(lambda W: jnp.tanh(MATRIX[:20, :3] @ W).sum() + (W @ W.T).T[0, 1])(a * b),
     lambda a, b: jnp.linalg.eigvalsh((jnp.asarray(MATRIX[:4]) @ MATRIX[:4].T).T) * b,
 ]

@@ -105,7 +105,7 @@ class Graph:
                 and eqn.invars[0] in products
                 and operands[0] not in self.recipes
             ):
-                return [reductions.turned(*operands, eqn.params["permutation"])]
+                return [reductions.turned(operands[0], eqn.params["permutation"])]
             key = name, *operands, *eqn.params.items()
             if key not in seen:
                 seen[key] = self._applied(eqn, operands, seen)

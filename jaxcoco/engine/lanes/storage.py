@@ -173,7 +173,7 @@ class Storage:
             return self.store(high, value.shuffled(low.width + i for i in padded_range(high.width)))
         place, width, scattered = self._places(routine, offset, reading=False)
         value = value.astype(self.held).spread(power_of_two(width)).shuffled(range(width))
-        # LLVM would mask the store of a choice that keeps old entries, which is slow on AMD's cores.
+        # LLVM would mask the store of a choice that keeps old entries, and AMD's cores crawl then.
         unmasked = "volatile " * (width > 1 and value.name in routine.chosen)
         text = f"store {unmasked}{value}, {place}, align {align}"
         if self.streamed:
