@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from support import quietly
 
 import jaxcoco as coco
-from jaxcoco._common import effort, memory
+from jaxcoco._common import effort, memory, precision
 from jaxcoco.inspection import probes, tracing
 
 C = np.random.default_rng(0).normal(size=(300, 40)).astype("float32")
@@ -35,15 +35,25 @@ def scenarios(rows, stream=None, **constants):
     return coco.Problem(*functions, stream, coco.Box(-np.ones(40), 1), **constants)
 
 
-def test_the_probes_memory_does_not_grow_with_draws_times_scenarios(monkeypatch):
+def filtered():
+    functions = lambda x, z: jnp.sum(jnp.convolve(z, x, "valid") ** 2), lambda x, z: 1 - x.sum()
+    stream = coco.Sampled(lambda key, t: jax.random.normal(key, (100,)))
+    return coco.Problem(*functions, stream, coco.Box(-np.ones(16), 1))
+
+
+@pytest.mark.parametrize(
+    ("problem", "dtype"), [(scenarios(np.tile(C, (20, 1))), "float32"), (filtered(), "float64")]
+)
+def test_the_probes_memory_does_not_grow_with_the_draws(problem, dtype, monkeypatch):
     def compiled(*arguments, **fixed):
         jitted, leaves = whole.look_up(*arguments, **fixed)
         return jitted.lower(*leaves).compile().memory_analysis().temp_size_in_bytes
 
     whole = probes._probe
     monkeypatch.setattr(probes, "_probe", compiled)
-    model = tracing.model_of(scenarios(np.tile(C, (20, 1))), np.dtype("float32"))
-    assert 0 < probes.probe(model) < 300e6  # all 4,096 draws at once take 3.9 GB for each array
+    with precision.using(dtype):
+        model = tracing.model_of(problem, np.dtype(dtype))
+        assert 0 < probes.probe(model) < 300e6  # all 4,096 draws at once take gigabytes
 
 
 @pytest.mark.slow

@@ -41,8 +41,17 @@ def _efforts(jaxpr: Any, mapped: Sequence[bool]) -> Iterator[tuple[int, int]]:
         changing.update(eqn.outvars)
         size = sum(math.prod(getattr(atom.aval, "shape", ())) for atom in eqn.outvars)
         yield size, size * SLOW.get(eqn.primitive.name, 1) + product_terms(eqn) // PRODUCTS
+        if eqn.primitive.name == "conv_general_dilated":
+            yield _of_convolution(eqn, size, all(flags))
         trips = eqn.params.get("length", 1)  # a backward pass keeps every trip's values
         for inner in core.jaxprs_in_params(eqn.params):
             count, looping = len(inner.invars), eqn.primitive.name in ("scan", "while")
             own = flags[-count:] if 0 < count <= len(flags) and not looping else [True] * count
             yield from ((trips * a, trips * b) for a, b in _efforts(inner, own))
+
+
+def _of_convolution(eqn: Any, size: int, both_mapped: bool) -> tuple[int, int]:
+    """In float64, XLA convolves each mapped signal with every mapped kernel, so they go singly."""
+    kernel, order = eqn.invars[1].aval, eqn.params["dimension_numbers"].rhs_spec
+    terms, wide = size * kernel.size // max(1, kernel.shape[order[0]]), kernel.dtype.itemsize > 4
+    return HELD_AT_ONCE if wide and both_mapped else size, terms if wide else terms // PRODUCTS
