@@ -177,6 +177,12 @@ OPERATIONS = [
             lambda a: jnp.sin(lax.reduce_window(a, 0.0, lax.add, (1, 2), (1, 2), "SAME")).sum()
         )(a),
     ],
+    lambda a, b: jax.value_and_grad(
+        lambda b: jnp.sin(jnp.convolve(jnp.tile(a.ravel(), 12), b, "valid")).sum()
+    )(b),
+    lambda a, b: lax.reduce_window(
+        jnp.tile(a * b, (9, 5)), 0.0, lax.add, (12, 11), (2, 3), [(1, 0), (2, -1)], (1, 2), (2, 1)
+    ),
     lambda a, b: [jnp.convolve(a.ravel(), b, mode) for mode in ("full", "same", "valid")],
     lambda a, b: lax.conv_general_dilated(
         jnp.outer(a, a).reshape(2, 6, 3, 4),

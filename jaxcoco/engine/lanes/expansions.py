@@ -1,7 +1,7 @@
 """Primitives that are written in terms of plainer ones, and then traced."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcoco.engine.lanes import keys
+from jaxcoco.engine.lanes import keys, windows
 from jaxcoco.engine.lanes.tensors import Unsupported
 
 LARGEST_FACTORED = 32  # rows. LAPACK is quicker on a larger matrix
-LARGEST_KERNEL = 128  # places, each of which is written out
 
 
 def expansion_of(eqn: Any) -> Callable:
@@ -27,9 +26,9 @@ def expansion_of(eqn: Any) -> Callable:
         case "custom_linear_solve":
             return functools.partial(_linear_solve, **params)
         case "conv_general_dilated" if params["batch_group_count"] == 1:
-            return functools.partial(_convolved, eqn.outvars[0].aval, **params)
+            return functools.partial(windows.convolved, eqn.outvars[0].aval, **params)
         case "reduce_window_sum":
-            return functools.partial(_summed_in_windows, eqn.outvars[0].aval, **params)
+            return functools.partial(windows.summed, eqn.outvars[0].aval, **params)
         case "top_k":
             return functools.partial(_largest, k=params["k"], axis=params["axis"])
         case "polynomial":
@@ -87,43 +86,6 @@ def _of_half_turns(odd: bool, x: jax.Array) -> jax.Array:
     found = jnp.sin(np.pi * (rest if odd else 0.5 - abs(rest)))
     found = jnp.where(found == 0, 0, jnp.where(turns % 2 == 1, -found, found))
     return jnp.where(odd & jnp.signbit(x), -found, found)
-
-
-def _convolved(out: Any, signal: jax.Array, kernel: jax.Array, **params: Any) -> jax.Array:
-    """A sum of products, with a shifted slice of the signal for each place in the kernel."""
-    *orders, result_order = params["dimension_numbers"]
-    signal, kernel = (a.transpose(each) for a, each in zip((signal, kernel), orders, strict=True))
-    pairs = zip(params["padding"], params["lhs_dilation"], strict=True)
-    padding = [(0, 0, 0)] * 2 + [(low, high, gap - 1) for (low, high), gap in pairs]
-    signal, groups = lax.pad(signal, signal.dtype.type(0), padding), params["feature_group_count"]
-    signal = signal.reshape(len(signal), groups, -1, *signal.shape[2:])
-    kernel, shape = kernel.reshape(groups, -1, *kernel.shape[1:]), np.take(out.shape, result_order)
-    shifts = _shifts(kernel.shape[3:], params["rhs_dilation"], params["window_strides"], shape[2:])
-    terms = (
-        jnp.einsum("ngi...,goi->ngo...", signal[..., *cut], kernel[..., *place])
-        for place, cut in shifts
-    )
-    total = functools.reduce(lax.add, terms)
-    return total.reshape(shape).transpose(np.argsort(result_order)).astype(out.dtype)
-
-
-def _summed_in_windows(
-    out: Any, x: jax.Array, window_dimensions: tuple, **params: Any
-) -> jax.Array:
-    pairs = zip(params["padding"], params["base_dilation"], strict=True)
-    x = lax.pad(x, x.dtype.type(0), [(low, high, gap - 1) for (low, high), gap in pairs])
-    steps = params["window_dilation"], params["window_strides"]
-    shifts = _shifts(window_dimensions, *steps, np.array(out.shape, int))
-    return functools.reduce(lax.add, (x[*cut] for _, cut in shifts))
-
-
-def _shifts(window: tuple, gaps: tuple, steps: tuple, shape: np.ndarray) -> Iterator[tuple]:
-    """Each place in a sliding window, and the slices that it meets for a result of this shape."""
-    if np.prod(window) > LARGEST_KERNEL:
-        raise Unsupported("a large sliding window")
-    for place in np.ndindex(window):
-        starts = np.multiply(place, gaps)
-        yield place, map(slice, starts, starts + (shape - 1) * steps + 1, steps)
 
 
 def _over_batch(fn: Callable) -> Callable:
