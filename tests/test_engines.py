@@ -17,8 +17,9 @@ from support import budget, quietly
 
 import jaxcoco as coco
 from jaxcoco.engine import lanes, plan, schedule
-from jaxcoco.engine.lanes import dealing
+from jaxcoco.engine.lanes import dealing, keys
 from jaxcoco.engine.lanes.dealing import Lanes
+from jaxcoco.engine.lanes.tensors import Unsupported
 from jaxcoco.engine.packing import Packed
 from jaxcoco.inspection.tracing import model_of
 from jaxcoco.round import Job
@@ -267,6 +268,46 @@ def test_runs_that_pick_long_rows_of_their_decision_go_one_by_one(length, drawn,
     job = Job(model_of(problem, "float32"), None, None, None, None, {})
     job = jax.tree.map(lambda leaf: np.asarray(leaf)[None], job)
     assert dealing.lanes_for(job, 1, 64).width == width
+
+
+def demands(draw):
+    """With a shared matrix, a few seeds are mapped and do not each take a lane."""
+    A = np.random.default_rng(0).normal(size=(80, 80)) / 9
+    functions = lambda x, z: jnp.sum((x - z) ** 2), lambda x, z: A @ x - z / 9
+    stream, domain = coco.Sampled(lambda key, t: draw(key, t) / 9), coco.Box(-np.ones(80), 1)
+    return coco.Problem(*functions, stream, domain, 99, 99, 99, comparator=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda key, t: jax.random.poisson(key, 3.0 + 9 * (t % 2), (80,)),
+        lambda key, t: jax.random.binomial(key, 20 + 30 * (t % 2), 0.3, (80,)),
+        lambda key, t: jax.random.gamma(key, 0.5, (80,)),
+        lambda key, t: jax.vmap(jax.random.poisson)(jax.random.split(key, 80), jnp.arange(80) / 4),
+    ],
+)
+def test_samplers_that_loop_agree_with_scan_where_seeds_are_mapped(draw):
+    options = {"rounds": 5, "seeds": 8, "dtype": "float64"}
+    native, scan = (
+        quietly(demands(draw), coco.PrimalDual(), engine=name, **options) for name in (None, "scan")
+    )
+    assert native.attrs["engine"] == "lanes"
+    assert_allclose(native["violation"], scan["violation"], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_an_operation_that_is_unknown_only_when_mapped_runs_on_scan(monkeypatch):
+    def unmapped(eqn):
+        if eqn.invars[0].aval.shape:
+            raise Unsupported(eqn.primitive.name)
+        return spelled_out(eqn)
+
+    spelled_out, problem = keys.spelled_out, demands(lambda key, t: jax.random.uniform(key, (80,)))
+    monkeypatch.setattr(keys, "spelled_out", unmapped)
+    results = [quietly(problem, coco.PrimalDual(), rounds=5, seeds=n) for n in (1, 8)]
+    assert [each.attrs["engine"] for each in results] == ["lanes", "scan"]
 
 
 def test_a_round_that_only_xla_can_compile_runs_on_scan():

@@ -34,7 +34,7 @@ def plan_of(
         rebuild = functools.partial(_again, sent, constants, stars, marks_of(sent, inspection.jobs))
     jobs = _over_cells(sent, constants, stars, inspection.jobs)
     wanted = request.engine == "lanes" or not (request.engine or memories)
-    native = wanted and not _is_debugged(request, inspection) and lanes.takes(jobs)
+    native = wanted and not _is_debugged(request, inspection) and lanes.takes(jobs, request.seeds)
     return Plan(
         jobs,
         list(map(cell_count, jobs)),

@@ -97,7 +97,7 @@ def spelled_out(eqn: Any) -> Callable:
     """A function of plainer primitives, in place of one of `jax.random`."""
     name, params, key = eqn.primitive.name, eqn.params, eqn.invars[0].aval
     home = sys.modules[jax.random.gamma.__module__]  # the samplers' loops are private to JAX
-    if name == "random_poisson" and hasattr(home, "_poisson_impl_local") and not key.shape:
+    if name == "random_poisson" and hasattr(home, "_poisson_impl_local"):
         return functools.partial(home._poisson_impl_local, dtype=params["dtype"])
     if name == "random_gamma" and hasattr(home, "_gamma_one") and key.size:
         one = functools.partial(home._gamma_one, log_space=params["log_space"])

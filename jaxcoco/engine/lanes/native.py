@@ -6,14 +6,14 @@ import numpy as np
 from jaxcoco._common.memory import FUNCTION, recall
 from jaxcoco._common.trees import aligned_empty
 from jaxcoco.engine.lanes import machine
-from jaxcoco.engine.lanes.dealing import Lanes, fill_with_edges
+from jaxcoco.engine.lanes.dealing import Lanes, fill_with_edges, lanes_for
 from jaxcoco.engine.lanes.exchange import descriptions, starting_at
 from jaxcoco.engine.lanes.loop import PARAMETERS, Listing, trace_run
 from jaxcoco.engine.lanes.team import call_as_team
 from jaxcoco.engine.lanes.tensors import Unsupported
 from jaxcoco.engine.outcome import Outcome
 from jaxcoco.engine.packing import Packed
-from jaxcoco.engine.plan import Arrays, Tile
+from jaxcoco.engine.plan import Arrays, Tile, cell_count
 from jaxcoco.round import Job
 
 
@@ -29,17 +29,19 @@ def _listing(job: Job, lanes: Lanes, careful: bool) -> Listing:
     return Listing(traced, [len(leaf) > 1 for leaf in jax.tree.leaves(job)], lanes)
 
 
-def can_compile(job: Job) -> bool:
+def can_compile(job: Job, seeds: int) -> bool:
     """Whether every operation of the job's round is known. A repair adds none that is not."""
+    lanes = lanes_for(job, cell_count(job), seeds)
+    lanes = lanes if lanes.batch else Lanes(1, 1, 1)  # mapping over seeds changes some operations
 
     def tried() -> bool:
         try:
-            _listing(job, Lanes(1, 1, 1), careful=False)
+            _listing(job, lanes, careful=False)
         except Unsupported:
             return False
         return True
 
-    return recall(("can compile", *_form(job)), tried, job.code)
+    return recall(("can compile", lanes.batch, *_form(job)), tried, job.code)
 
 
 class NativeKernel:
