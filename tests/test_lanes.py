@@ -330,10 +330,11 @@ def test_a_function_is_within_a_few_roundings_of_numpys(fn, dtype):
 def test_powers_of_2_are_exact(dtype):
     info = np.finfo(dtype)
     n = np.arange(info.minexp, info.maxexp).astype(dtype)
+    powers = np.ldexp(np.ones_like(n), n.astype(int))  # with AVX-512, np.exp2 misses 2¹²⁷
     with jax.enable_x64(True):
-        assert_array_equal(natively(jnp.exp2, n)[0], np.exp2(n))
+        assert_array_equal(natively(jnp.exp2, n)[0], powers)
         if hasattr(lax, "log2"):  # an older JAX divides two logarithms
-            assert_array_equal(natively(jnp.log2, np.exp2(n))[0], n)
+            assert_array_equal(natively(jnp.log2, powers)[0], n)
 
 
 @pytest.mark.parametrize("lanes", [1, 4])
