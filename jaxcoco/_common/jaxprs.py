@@ -1,5 +1,6 @@
 """Reading and evaluating jaxprs, JAX's record of what a function computes."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -28,7 +29,7 @@ def of_function(fn: Callable, arguments: tuple, axes: list) -> tuple[Any, Any]:
         trace = jax.make_jaxpr(lambda *a: fn(*a), axis_env=axes, return_shape=True)
         traced, shapes = trace(*arguments)
         return traced, jax.tree.structure(shapes)
-    from jax.api_util import debug_info, shaped_abstractify  # another JAX may lack these
+    from jax.api_util import shaped_abstractify  # another JAX may lack these
     from jax.extend.linear_util import wrap_init
     from jax.interpreters.partial_eval import trace_to_jaxpr_dynamic
 
@@ -39,9 +40,16 @@ def of_function(fn: Callable, arguments: tuple, axes: list) -> tuple[Any, Any]:
         outputs.append(found)
         return results
 
-    wrapped = wrap_init(flat, debug_info=debug_info("jaxcoco", flat, leaves, {}))
+    wrapped = wrap_init(flat, debug_info=_names_of_arguments(len(leaves)))
     jaxpr, _, consts = trace_to_jaxpr_dynamic(wrapped, list(map(shaped_abstractify, leaves)))
     return core.ClosedJaxpr(jaxpr, consts), outputs[0]
+
+
+@functools.cache
+def _names_of_arguments(count: int) -> Any:
+    from jax.api_util import debug_info
+
+    return debug_info("jaxcoco", lambda *leaves: None, [0] * count, {})
 
 
 def equations(eqns: Sequence[Any]) -> Iterator[Any]:

@@ -16,6 +16,7 @@ else:  # so that help() names it
     Tree = TypeVar("PyTree")  # arrays, or dicts, lists and tuples of them
 
 HUGE_PAGE = 2**21  # bytes
+SMALL = 16  # entries, which fill no vector, so that it does not matter where they start
 
 
 def static(*, default: Any = dataclasses.MISSING, init: bool = True, kw_only: bool = False) -> Any:
@@ -36,23 +37,24 @@ class Node:
         marked = {f.name: f.metadata.get("static") for f in fields}
         keys = {name: jax.tree_util.GetAttrKey(name) for name in marked}
 
-        def flatten(node: Node) -> tuple[list, tuple]:
+        def flatten(node: Node, keyed: bool = False) -> tuple[list, tuple]:
             data, fixed = [], []
             for name, is_static in marked.items():
                 value = getattr(node, name)
                 if is_static and not isinstance(value, Node):
                     fixed.append((name, value))
                 else:
-                    data.append((keys[name], value))
+                    data.append((keys[name], value) if keyed else value)
             return data, tuple(fixed)
 
         def unflatten(structure: tuple, children: Any) -> Node:
-            node, fixed = object.__new__(cls), dict(structure)
-            data = [name for name in marked if name not in fixed]
-            vars(node).update(fixed, **dict(zip(data, children, strict=True)))
+            fields = vars(node := object.__new__(cls))
+            fields.update(structure)
+            fields.update(zip([a for a in marked if a not in fields], children, strict=True))
             return node
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        with_keys = functools.partial(flatten, keyed=True)
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, checked like a new one."""
@@ -134,6 +136,8 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def host_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
+    if array.size < SMALL:
+        return np.array(array, dtype, order="C")
     np.copyto(copy := aligned_empty(array.shape, dtype), array, casting="unsafe")
     return copy
 

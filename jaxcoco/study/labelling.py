@@ -123,7 +123,7 @@ def _attributes(
     request: Request, inspection: Inspection, played: Played, variables: Variables
 ) -> dict[str, Any]:
     def distinct(name: str) -> str:
-        return "\n".join([text for text in np.unique(variables[name].values) if text][:10])
+        return "\n".join(sorted({*variables[name].values.ravel().tolist()} - {""})[:10])
 
     problem, model = request.problem, inspection.models[0]
     params = {

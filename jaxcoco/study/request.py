@@ -91,7 +91,7 @@ def by_name(algorithm: Any) -> dict[str, Any]:
 
 def spaced_rounds(rounds: int, per_decade: int) -> np.ndarray:
     spaced = np.round(10 ** (np.arange(per_decade * np.log10(rounds)) / per_decade))
-    return np.union1d(spaced[spaced < rounds], [rounds]).astype(np.int64)
+    return np.array(sorted({*spaced[spaced < rounds].tolist(), rounds}), np.int64)
 
 
 def default_record(rounds: int) -> np.ndarray:
