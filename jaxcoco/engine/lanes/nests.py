@@ -89,11 +89,14 @@ def write_nest(
     stored: set[Tensor] = set()
     # A long body is a chain of steps that wait for each other. Wider vectors interleave several.
     wider = routine.registers // 512 if along is not None and trial.lines > LONG_BODY else 1
-    for (place,) in grid(routine, kept, widths[0] * wider):
+    # Across runs, two places do the same, if each value takes one of 32 registers.
+    abreast = 1 + (varying and trial.lines > LONG_BODY and routine.registers >= 128 * routine.lanes)
+    for places in grid(routine, kept, widths[0] * wider, abreast):
         read = Reader(routine)
-        for each in passes:
-            value = read(each.source, point := each.source.point([place[a] for a in axes]))
-            if each.target:
-                read.stores.append((each.target, each.place(point), value))
+        for place in places:
+            for each in passes:
+                value = read(each.source, point := each.source.point([place[a] for a in axes]))
+                if each.target:
+                    read.stores.append((each.target, each.place(point), value))
         stored.update(read.flush())
     return stored
