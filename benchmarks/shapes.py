@@ -260,6 +260,11 @@ def path_delays(paths, links):
     return problem(distance, delays, normal(paths), box(paths))
 
 
+def shared_features(m, k, d):
+    weights = abs(random(m, k))
+    return constraints(k, d, lambda features: weights @ jax.nn.softplus(features) - 3.5)
+
+
 def knapsack(d):
     return coco.catalog.knapsack(d).replace(comparator=False, expected_constraint=None)
 
@@ -322,5 +327,7 @@ FURTHER = {
     "the 5 largest of 200": lambda: Shape(largest_few(5, 200), 64, 1000),
     "arctan and cosh, d = 100": lambda: Shape(angles(100), 64, 2000),
     "delays of 200 paths over 60 links": lambda: Shape(path_delays(200, 60), 16, 1000),
+    "100 limits on 20 features, d = 500": lambda: Shape(shared_features(100, 20, 500), 64, 300),
+    "50 limits on 500 features, d = 50": lambda: Shape(shared_features(50, 500, 50), 64, 300),
     "largest eigenvalue, d = 6, on `scan`": lambda: Shape(eigenvalue(6), 64, 1000),
 }

@@ -19,6 +19,7 @@ from jaxcoco import draws
 from jaxcoco._common import jaxprs
 from jaxcoco.engine.lanes import machine, team
 from jaxcoco.engine.lanes.assembly import Routine
+from jaxcoco.engine.lanes.expansions import root_of_gram
 from jaxcoco.engine.lanes.fusion import Fused
 from jaxcoco.engine.lanes.interpreter import Graph, traced_graph
 from jaxcoco.engine.lanes.skipping import with_idle_loops_skipped
@@ -335,6 +336,18 @@ def test_powers_of_2_are_exact(dtype):
         assert_array_equal(natively(jnp.exp2, n)[0], powers)
         if hasattr(lax, "log2"):  # an older JAX divides two logarithms
             assert_array_equal(natively(jnp.log2, powers)[0], n)
+
+
+@pytest.mark.parametrize("rank", [0, 1, 3, 200, 256])
+def test_the_root_of_a_gram_matrix_has_its_angles_whatever_the_rank_and_the_sizes(rank):
+    rng = np.random.default_rng(rank)
+    sizes = rng.choice([0, 1e-20, 1, 1, 1e20], (256, 1))
+    a = (sizes * rng.integers(0, 3, (256, rank)) @ rng.uniform(size=(rank, 2000))).astype("float32")
+    with jax.enable_x64(True):
+        (root,) = natively(root_of_gram, a)
+    lengths = np.linalg.norm(a.astype(float), axis=1, keepdims=True) + 1e-99
+    a, root = a / lengths, root / lengths
+    assert_allclose(root @ root.T, a @ a.T, rtol=0, atol=2e-7)
 
 
 @pytest.mark.parametrize("lanes", [1, 4])

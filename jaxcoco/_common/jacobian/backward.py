@@ -14,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoco._common import jaxprs
+from jaxcoco._common.jacobian.bottlenecks import norms_through
 from jaxcoco._common.jacobian.cotangents import Cotangents, Part, scaled
 from jaxcoco._common.trees import Tree
 
 SCALING = {"div", "mul", "neg", "select_n"}
 KEEPING_PARTS = SCALING | {"add_any", "pad", "reshape", "transpose"}
+KEEPING_NORMS = {"reshape", "squeeze", "transpose"}
 MOST_GROUPS = 8  # of joined constraints that are followed one by one
 FEW_ENTRIES = 16  # below this many segments, and of a row, a product with a mask beats a scatter
 SMALL_MATRIX = 128  # the same for a row that is a matrix, whose product reuses what it loads
@@ -64,7 +66,8 @@ def rows_of(pull_back: Callable[[jax.Array], Tree], like: Any, guessing: bool = 
     (n, leaves), *others = groups
     largest = max(map(_work, jaxprs.equations(traced.eqns)), default=0)
     dear = largest >= DEAR_PASS * n * sum(each.size for each in traced.out_avals)
-    if others or not dear:
+    spared = any(each.dense.norms is not None and len(each.parts) == 1 for each in leaves)
+    if others or spared or not dear:
         return RowsFound(norms, None)
     pairs = zip(leaves, traced.out_avals, strict=True)
     return RowsFound(norms, [_whole(each, n, leaf) for each, leaf in pairs])
@@ -113,8 +116,11 @@ def _parts_after(eqn: Any, operands: list, walk: Walk) -> list[Part]:
             return [one]
         if name in SCALING and one.array.shape[1:] == out.shape:
             shared = jnp.ones(out.shape, one.array.dtype) if one.shared is None else one.shared
-            return [one._replace(shared=jaxprs.bind(eqn, *given(lambda _: shared))[0])]
-        return [Part(a, scale=one.scale) for a in _row_by_row(eqn, given(Part.unscaled), axes)]
+            return [one._replace(shared=jaxprs.bind(eqn, *given(lambda _: shared))[0], norms=None)]
+        rows, norms = given(Part.unscaled), one.norms if name in KEEPING_NORMS else None
+        if name == "dot_general":
+            norms = norms_through(eqn, rows[live[0]], live[0], rows[1 - live[0]])
+        return [Part(a, scale=one.scale, norms=norms) for a in _row_by_row(eqn, rows, axes)]
     alike = one.axis is not None and all(operands[i].places == one.places for i in live)
     found = alike and _kept_apart(eqn, given(lambda part: part.array), live[0], one, walk)
     return found or [*map(Part, _row_by_row(eqn, given(lambda part: part.whole(walk.n)), axes))]

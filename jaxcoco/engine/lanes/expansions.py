@@ -13,6 +13,7 @@ from jaxcoco.engine.lanes import keys, windows
 from jaxcoco.engine.lanes.tensors import Unsupported
 
 LARGEST_FACTORED = 32  # rows. LAPACK is quicker on a larger matrix
+RIDGE = 2.0**-42  # above a factoring's errors in float64, and its root near the rounding of float32
 
 
 def expansion_of(eqn: Any) -> Callable:
@@ -106,6 +107,13 @@ def _cholesky(a: jax.Array) -> jax.Array:
 
     factor = lax.fori_loop(0, len(a), add_column, jnp.zeros_like(a))
     return jnp.where(factor[-1, -1] > 0, factor, jnp.nan)
+
+
+def root_of_gram(a: jax.Array) -> jax.Array:
+    """A square L with L Lᵀ = a aᵀ, to the digits of a float32 a, whose rows may be dependent."""
+    gram = (wide := a.astype("float64")) @ wide.T
+    raised = gram * (1 + RIDGE) + 1e-200  # whose root is 0 in float32
+    return _cholesky(jnp.where(jnp.eye(len(a), dtype=bool), raised, gram)).astype(a.dtype)
 
 
 def _lu(a: jax.Array) -> tuple:
