@@ -62,6 +62,7 @@ FORMS = {  # a constraint, its start, and the matrices that are factored
     "an offset": (
         lambda x, z: B @ jnp.tanh(A @ x["w"] + x["b"]), {"w": START, "b": START[:6]}, {(6, 40)},
     ),
+    "one factor": (lambda x, z: B @ jnp.tanh(A @ (-x / 3 * z[0])), START, {(6, 40)}),
     "a drawn matrix": (lambda x, z: B @ jnp.tanh((A * z) @ x), START, set()),
     "scaled coordinates": (lambda x, z: B @ jnp.tanh(A @ (x * z)), START, set()),
     "a term in x itself": (lambda x, z: B @ jnp.tanh(A @ x) + x[:9] ** 2, START, set()),

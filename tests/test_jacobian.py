@@ -131,6 +131,12 @@ SHARED = {
     "robust": lambda x: np.resize(LONG_MATRIX, (12, 60)) @ x + 0.1 * jnp.sqrt(x @ x),
     "ramps": lambda x: jnp.diff(x) / jnp.exp(x).sum(),
 }
+MIXED = {  # fixed sums of terms that each read a few coordinates
+    "variation so far": lambda x: jnp.cumsum(jnp.abs(jnp.diff(x))),
+    "bends in windows": lambda x: jnp.convolve(jnp.diff(x * LONG, 2) ** 2, jnp.arange(9.0)),
+    "around a ring": lambda x: jnp.cumsum(jax.nn.relu(x - jnp.roll(x, 1))),
+    "over a grid": lambda x: B[:, :30] @ jnp.diff(x.reshape(2, 30).T[::-1], axis=1).ravel() ** 3,
+}
 STEPS = [  # each takes and gives 6 numbers
     jnp.sin, jnp.abs, jnp.cumsum, jnp.flip, jnp.sort, jax.nn.softmax,
     lambda y: y * y[::-1], lambda y: y - y[2], lambda y: jnp.roll(y, 2) + y, lambda y: A[:6] @ y,
@@ -267,6 +273,16 @@ def test_sparse_rows_are_never_written_out(name):
     assert_allclose(norms, (J**2).sum(1), atol=1e-10, equal_nan=False)
     assert_allclose(slopes, J @ np.cos(x), atol=1e-10, equal_nan=False)
     assert largest_array(shortcut, x) < J.size / 2
+
+
+@pytest.mark.parametrize("name", MIXED)
+def test_runs_share_the_rows_that_are_moved_about(name):
+    xs, shortcut = np.sin([LONG, 2 * LONG]), functools.partial(norms_and_slopes, MIXED[name])
+    J, norms = jax.jit(jax.vmap(lambda x: (jax.jacrev(MIXED[name])(x), shortcut(x)[0])))(xs)
+    assert_allclose(norms, (J**2).sum(2), atol=1e-10, equal_nan=False)
+    eqns = jaxprs.equations(jaxprs.pruned(jax.make_jaxpr(jax.vmap(shortcut))(xs)).eqns)
+    moved = [eqn.outvars[0].aval.size for eqn in eqns if eqn.primitive.name == "pad"]
+    assert J[0].size / 2 <= max(moved) <= J[0].size
 
 
 @pytest.mark.parametrize("name", SHARED)

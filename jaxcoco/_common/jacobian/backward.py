@@ -5,8 +5,9 @@ rows, up to the product that mixes them, which leaves J as a scale times rows th
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from jaxcoco._common.trees import Tree
 SCALING = {"div", "mul", "neg", "select_n"}
 KEEPING_PARTS = SCALING | {"add_any", "pad", "reshape", "transpose"}
 KEEPING_NORMS = {"reshape", "squeeze", "transpose"}
+PLACING = KEEPING_NORMS | {"broadcast_in_dim", "concatenate", "pad", "rev", "slice", "split"}
 MOST_GROUPS = 8  # of joined constraints that are followed one by one
 FEW_ENTRIES = 16  # below this many segments, and of a row, a product with a mask beats a scatter
 SMALL_MATRIX = 128  # the same for a row that is a matrix, whose product reuses what it loads
@@ -66,7 +68,7 @@ def rows_of(pull_back: Callable[[jax.Array], Tree], like: Any, guessing: bool = 
     (n, leaves), *others = groups
     largest = max(map(_work, jaxprs.equations(traced.eqns)), default=0)
     dear = largest >= DEAR_PASS * n * sum(each.size for each in traced.out_avals)
-    spared = any(each.dense.norms is not None and len(each.parts) == 1 for each in leaves)
+    spared = any([part.norms is not None for part in each.parts] == [True] for each in leaves)
     if others or spared or not dear:
         return RowsFound(norms, None)
     pairs = zip(leaves, traced.out_avals, strict=True)
@@ -83,15 +85,23 @@ def _whole(value: Cotangents, n: int, like: Any) -> jax.Array:
 
 
 def _step(eqn: Any, operands: list, walk: Walk) -> list:
-    """One equation. It is linear, so the dense and the sparse parts can go through it apart."""
+    """One equation. It is linear, so the parts can go through it apart."""
     if not any(isinstance(a, Cotangents) for a in operands):
         return jaxprs.bind(eqn, *operands)
-    if eqn.primitive.name not in KEEPING_PARTS:  # their sum then costs what the dense one does
+    if eqn.primitive.name not in KEEPING_PARTS:  # their sum then costs what one of them does
         operands = [a.merged(walk.n) if isinstance(a, Cotangents) else a for a in operands]
-    found = [
-        _parts_after(eqn, [a[kind] if isinstance(a, Cotangents) else a for a in operands], walk)
-        for kind in range(2)
-    ]
+    linear = {i: a for i, a in enumerate(operands) if isinstance(a, Cotangents)}
+
+    def after(parts: Sequence[Part]) -> list[Part]:
+        own = dict(zip(linear, parts, strict=True))
+        return _parts_after(eqn, [own.get(i, a) for i, a in enumerate(operands)], walk)
+
+    dense = [a.dense for a in linear.values()]
+    if eqn.primitive.name == "add_any":
+        found = [[part] for part in itertools.chain(*dense)]
+    else:
+        found = list(map(after, itertools.zip_longest(*dense, fillvalue=Part())))
+    found.append(after([a.sparse for a in linear.values()]))
     return [Cotangents.of(parts, walk.n) for parts in zip(*found, strict=True)]
 
 
@@ -111,19 +121,32 @@ def _parts_after(eqn: Any, operands: list, walk: Walk) -> list[Part]:
 
     axes = [0 if i in live else None for i in range(len(arrays))]
     if one.axis is None and len(live) == 1:
-        name, out = eqn.primitive.name, eqn.outvars[0].aval
-        if name == "add_any":
-            return [one]
-        if name in SCALING and one.array.shape[1:] == out.shape:
-            shared = jnp.ones(out.shape, one.array.dtype) if one.shared is None else one.shared
-            return [one._replace(shared=jaxprs.bind(eqn, *given(lambda _: shared))[0], norms=None)]
-        rows, norms = given(Part.unscaled), one.norms if name in KEEPING_NORMS else None
-        if name == "dot_general":
-            norms = norms_through(eqn, rows[live[0]], live[0], rows[1 - live[0]])
-        return [Part(a, scale=one.scale, norms=norms) for a in _row_by_row(eqn, rows, axes)]
+        return _dense_after(eqn, arrays, live[0], one)
     alike = one.axis is not None and all(operands[i].places == one.places for i in live)
     found = alike and _kept_apart(eqn, given(lambda part: part.array), live[0], one, walk)
     return found or [*map(Part, _row_by_row(eqn, given(lambda part: part.whole(walk.n)), axes))]
+
+
+def _dense_after(eqn: Any, arrays: list, position: int, one: Part) -> list[Part]:
+    """The array is kept apart from its factors for as long as it can be, since runs share it."""
+    name, out = eqn.primitive.name, eqn.outvars[0].aval
+    axes = [0 if i == position else None for i in range(len(arrays))]
+
+    def given(array: Any) -> list:
+        return [array if i == position else a for i, a in enumerate(arrays)]
+
+    if name in SCALING and one.array.shape[1:] == out.shape:
+        if one.norms is not None and name != "select_n" and not any(map(np.ndim, given(0))):
+            (factor,) = jaxprs.bind(eqn, *given(jnp.ones((), one.array.dtype)))
+            return [one._replace(scale=one.scale * factor)]
+        return [one._replace(shared=jaxprs.bind(eqn, *given(one.factors))[0], norms=None)]
+    if name in PLACING and one.shared is not None:
+        pairs = _row_by_row(eqn, given(one.array), axes), jaxprs.bind(eqn, *given(one.shared))
+        return [one._replace(array=a, shared=b) for a, b in zip(*pairs, strict=True)]
+    rows, norms = one.unscaled(), one.norms if name in KEEPING_NORMS else None
+    if name == "dot_general":
+        norms = norms_through(eqn, rows, position, arrays[1 - position])
+    return [Part(a, scale=one.scale, norms=norms) for a in _row_by_row(eqn, given(rows), axes)]
 
 
 def _row_by_row(eqn: Any, arrays: list, axes: Any) -> list:

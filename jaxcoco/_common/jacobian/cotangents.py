@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+MOST_PARTS = 4  # without an axis
+
 
 class Part(NamedTuple):
     """Without an array, all rows are 0.
@@ -39,6 +41,12 @@ class Part(NamedTuple):
         rows = jax.lax.broadcast_in_dim(rows if self.owners is None else self.owners, shape, [axis])
         return jax.vmap(lambda k: rows == k)(np.arange(n, dtype="int32"))
 
+    @property
+    def factors(self) -> jax.Array:
+        if self.shared is None:
+            return jnp.ones(self.array.shape[1:], self.array.dtype)
+        return self.shared
+
     def unscaled(self) -> jax.Array:
         return self.array if self.shared is None else self.array * self.shared
 
@@ -61,35 +69,41 @@ class Part(NamedTuple):
 
 
 class Cotangents(NamedTuple):
-    """The sum of a part without an axis and one with, as the two terms of A x + x² give."""
+    """The sum of parts without an axis and of one with, as the terms of A x + x² give."""
 
-    dense: Part = Part()
+    dense: tuple[Part, ...] = ()
     sparse: Part = Part()
 
     @classmethod
     def of(cls, parts: tuple[Part, ...], n: int) -> "Cotangents":
         """At most one of these may have an axis."""
         sparse = [part for part in parts if part.array is not None and part.axis is not None]
-        dense = [part for part in parts if part.array is not None and part.axis is None]
-        if len(dense) > 1:
-            dense = [Part(dense[0].whole(n) + dense[1].whole(n))]
-        return cls(*dense or [Part()], *sparse)
+        dense: dict[tuple, Part] = {}
+        for part in (part for part in parts if part.array is not None and part.axis is None):
+            if twin := dense.get(key := (id(part.array), id(part.scale))):  # as `abs` gives them
+                part = Part(part.array, scale=part.scale, shared=twin.factors + part.factors)
+            dense[key] = part
+        kept = tuple(dense.values())
+        # Adding parts that have factors makes an array for each run out of those that runs share.
+        if len(kept) > MOST_PARTS or all(part.shared is None for part in kept):
+            kept = cls(kept).merged(n).dense
+        return cls(kept, *sparse)
 
     @property
     def parts(self) -> list[Part]:
-        return [part for part in self if part.array is not None]
+        return [part for part in (*self.dense, self.sparse) if part.array is not None]
 
     def whole(self, n: int) -> jax.Array:
         first, *rest = (part.whole(n) for part in self.parts)
         return sum(rest, first)
 
     def merged(self, n: int) -> "Cotangents":
-        return Cotangents(Part(self.whole(n))) if len(self.parts) > 1 else self
+        return Cotangents((Part(self.whole(n)),)) if len(self.parts) > 1 else self
 
     def squared_norms(self, n: int) -> jax.Array | int:
-        if len(self.parts) < 2:
-            return sum(part.squared_norms(n) for part in self.parts)
-        dense, sparse = self
+        if self.sparse.array is None or not self.dense:
+            return sum(part.squared_norms(n) for part in self.merged(n).parts)
+        (dense,), sparse = Cotangents(self.dense).merged(n).dense, self.sparse
         axis, marks = sparse.axis or 0, sparse.marks(n)
         if sparse.owners is not None:
             return self.merged(n).squared_norms(n)
