@@ -171,6 +171,10 @@ def ramps(d):
     return problem(distance, lambda x, z: jnp.abs(jnp.diff(x)) - 0.1, normal(d), box(d))
 
 
+def variation_so_far(d):
+    return problem(distance, lambda x, z: jnp.cumsum(jnp.abs(jnp.diff(x))) - 9, normal(d), box(d))
+
+
 def shares(d):
     return problem(distance, lambda x, z: x - 0.1 * x.sum(), normal(d), box(d))
 
@@ -310,6 +314,7 @@ FURTHER = {
     "500 scenarios, d = 1,000, 1 seed": lambda: Shape(scenarios(500, 1000), 1, 200),
     "`A @ x`, 500 constraints, d = 5, 1 seed": lambda: Shape(constraints(500, 5), 1, 50_000),
     "`abs(diff(x))`, d = 200": lambda: Shape(ramps(200), 64, 1000),
+    "`cumsum(abs(diff(x)))`, d = 400": lambda: Shape(variation_so_far(400), 32, 600),
     "`x - 0.1 * x.sum()`, d = 200": lambda: Shape(shares(200), 64, 1000),
     "`A @ x + B @ x**2`, both 200 × 200": lambda: Shape(separable_constraints(200, 200), 64, 200),
     "`A @ x + B @ x**2`, 1 seed": lambda: Shape(separable_constraints(200, 200), 1, 10_000),
