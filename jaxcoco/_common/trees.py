@@ -16,7 +16,7 @@ else:  # so that help() names it
     Tree = TypeVar("PyTree")  # arrays, or dicts, lists and tuples of them
 
 HUGE_PAGE = 2**21  # bytes
-SMALL = 16  # entries, which fill no vector, so that it does not matter where they start
+UNALIGNED = 16  # entries, below which an array fills no vector and may start anywhere
 
 
 def static(*, default: Any = dataclasses.MISSING, init: bool = True, kw_only: bool = False) -> Any:
@@ -136,7 +136,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def host_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
-    if array.size < SMALL:
+    if array.size < UNALIGNED:
         return np.array(array, dtype, order="C")
     np.copyto(copy := aligned_empty(array.shape, dtype), array, casting="unsafe")
     return copy
