@@ -171,6 +171,8 @@ def test_a_cluster_that_keeps_losing_work_is_given_up_only_without_progress(
         return await gather(*arguments, **options)
 
     monkeypatch.setattr(distributed.Client, "_gather", lossy)
+    # It overwrites the cluster's list of workers, and a loss that is reported next then raises.
+    monkeypatch.setattr(distributed.LocalCluster, "wait_for_workers", None)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
     options["protocol"] = "tcp"
     with (

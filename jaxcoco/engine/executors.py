@@ -5,6 +5,7 @@ import collections
 import concurrent.futures as futures
 import contextlib
 import pickle
+import time
 import uuid
 from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple, Protocol
@@ -39,13 +40,20 @@ def is_local(executor: Any) -> bool:
     return executor is None or type(executor) is futures.ThreadPoolExecutor
 
 
+def _threads_of_workers(client: Any) -> dict[str, int]:
+    """Once there is a worker. Dask's `wait_for_workers` breaks a cluster that has just lost one."""
+    while not (threads := client.nthreads()):
+        time.sleep(0.1)
+    return threads
+
+
 def memories_of(executor: Any) -> list[int]:
     """The accelerators of all the executor's workers."""
     if is_local(executor):
         return accelerators()
     if not hasattr(executor, "scatter"):
         return executor.submit(accelerators).result() * getattr(executor, "_max_workers", 1)
-    executor.wait_for_workers(1)
+    _threads_of_workers(executor)
     return [memory for each in executor.run(accelerators).values() for memory in each]
 
 
@@ -105,7 +113,7 @@ def _dask(payload: bytes, client: Any) -> Iterator[Venue]:
         return await sent
 
     def submit(task: Task) -> futures.Future:
-        client.wait_for_workers(1)
+        threads = _threads_of_workers(client)
         if not scattered or scattered[0].status != "finished":
             scattered[:] = client.scatter([payload], hash=False)
         # Left to itself, Dask sends every task to the worker that has the plan and a free thread.
@@ -113,9 +121,9 @@ def _dask(payload: bytes, client: Any) -> Iterator[Venue]:
             del homes[future]
             if not future.cancelled() and not future.exception():
                 losses.clear()
-        threads, busy = client.nthreads(), collections.Counter(homes.values())
-        home = min(threads, key=lambda worker: busy[worker] / threads[worker], default=None)
-        where = {"workers": home, "allow_other_workers": bool(home)}
+        busy = collections.Counter(homes.values())
+        home = min(threads, key=lambda worker: busy[worker] / threads[worker])
+        where = {"workers": home, "allow_other_workers": True}
         arguments = token, scattered[0], task, REMOTE_SECONDS
         sent = client.submit(_advance_remotely, *arguments, pure=False, **where)
         # Dask's own Executor waits for ever if a result is lost just as it is being fetched.
