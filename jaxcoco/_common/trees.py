@@ -16,7 +16,6 @@ else:  # so that help() names it
     Tree = TypeVar("PyTree")  # arrays, or dicts, lists and tuples of them
 
 HUGE_PAGE = 2**21  # bytes
-UNALIGNED = 16  # entries, below which an array fills no vector and may start anywhere
 
 
 def static(*, default: Any = dataclasses.MISSING, init: bool = True, kw_only: bool = False) -> Any:
@@ -53,8 +52,8 @@ class Node:
             fields.update(zip([a for a in marked if a not in fields], children, strict=True))
             return node
 
-        with_keys = functools.partial(flatten, keyed=True)
-        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+        flatten_keyed = functools.partial(flatten, keyed=True)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_keyed, unflatten, flatten)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, checked like a new one."""
@@ -136,8 +135,6 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def host_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
-    if array.size < UNALIGNED:
-        return np.array(array, dtype, order="C")
     np.copyto(copy := aligned_empty(array.shape, dtype), array, casting="unsafe")
     return copy
 
