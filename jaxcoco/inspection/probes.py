@@ -126,13 +126,17 @@ def _probe(
             noise = (noise + jnp.roll(noise, 1) * 7 + 0.618) % 1
             k = (jnp.arange(len(here.constraint)) == t % len(here.constraint)).astype(dtype)
             aim = jax.tree.map(jnp.nan_to_num, here.lagrangian_grad(stop[1] * k, stop[0]))
+            # Where the short cut to the norms fails, those of the rows that are aimed along serve.
+            steepness = met.squared_constraint_grad()
+            aimed = stop[1] ** 2 * trees.squared_norm(aim)
+            steepness = finite(steepness, aimed if met._jacobian else 0).max()
             aim = trees.select(trees.squared_norm(aim) > 0, aim, trees.unflatten(noise - 0.5, x))
             reach = trees.safe_ratio(8 * D, trees.safe_sqrt(trees.squared_norm(aim)))
             far = problem.project(trees.add_scaled(x, reach, aim))
             after = towards(towards(x, stop[2], far), inward * stop[2], inner), noise
             after = trees.select(stop[2] > 0, after, first)
             move = trees.add_scaled(after[0], -1, x)
-            sizes = trees.squared_norm(met.loss_grad), met.squared_constraint_grad(), met.constraint
+            sizes = trees.squared_norm(met.loss_grad), steepness, met.constraint
             lines = {
                 "loss": (here.loss[None], trees.dot(here.loss_grad, move)[None]),
                 "constraint": (here.constraint, here.constraint_slopes(move)),
@@ -142,7 +146,7 @@ def _probe(
 
         return jax.lax.scan(visit, first, TOUR.astype(dtype))[1]
 
-    def finite(values: jax.Array, otherwise: float = 0) -> jax.Array:
+    def finite(values: jax.Array, otherwise: Any = 0) -> jax.Array:
         return jnp.where(jnp.isfinite(values), values, otherwise)
 
     def curvature(values: jax.Array, slopes: jax.Array) -> jax.Array:

@@ -16,6 +16,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxcoco._common import jaxprs
 from jaxcoco._common.jacobian import forward
 from jaxcoco._common.jacobian.stages import through_rows
+from jaxcoco._common.jacobian.underflow import nan_where_unsure
 from jaxcoco._common.trees import Tree
 
 
@@ -51,4 +52,4 @@ def jacobian_at(closed: Any, x: Tree, pull_back: Callable) -> Jacobian:
         moves = [jnp.asarray(leaf, like.dtype) for leaf, like in pairs]
         return jaxprs.interpret(traced, moves, forward.keeping_zeros)[0]
 
-    return Jacobian(weighted, slopes, squared_norms)
+    return Jacobian(weighted, slopes, nan_where_unsure(squared_norms, traced))
