@@ -132,10 +132,15 @@ class Storage:
     def load(self, routine: Routine, offset: Index) -> Value:
         if variable := self._variable(routine):
             return variable.get()
+        found = self._as_held(routine, offset)
+        return found.astype(BOOL) if self.dtype == BOOL else found
+
+    def _as_held(self, routine: Routine, offset: Index) -> Value:
+        """Flags are moved about as bytes, since AVX-512 shuffles a mask one bit at a time."""
         if not self.varying and offset.is_close_packed:
             return self._picked(routine, offset)
         if not self.varying and (halves := offset.in_two()):
-            low, high = (self.load(routine, half) for half in halves)
+            low, high = (self._as_held(routine, half) for half in halves)
             return low.shuffled(padded_range(offset.width), _filled(high, low.width))
         place, width, scattered = self._places(routine, offset, reading=True)
         blank, align = Value(routine, "poison", self.held, width), self.dtype.itemsize
@@ -144,14 +149,13 @@ class Storage:
             name, every = f"llvm.masked.gather.{blank.suffix}.v{width}p0", _all(routine, width)
             text = routine.signature(blank.type, name, place, f"i32 {align}", every, blank)
         name = routine.pure(text) if self.constant else routine.fresh(text)
-        found = dataclasses.replace(blank, name=name).shuffled(padded_range(width))
-        return found.astype(BOOL) if self.dtype == BOOL else found
+        return dataclasses.replace(blank, name=name).shuffled(padded_range(width))
 
     def _picked(self, routine: Routine, offset: Index) -> Value:
         """Loading all that lies between the entries takes a fraction of the time of a gather."""
         last = offset.step * (offset.width - 1)
         first = min(last, 0)
-        span = self.load(routine, Index(offset.start) + Index(first, 1, abs(last) + 1))
+        span = self._as_held(routine, Index(offset.start) + Index(first, 1, abs(last) + 1))
         return span.shuffled(place * offset.step - first for place in padded_range(offset.width))
 
     def prefetch(self, routine: Routine, offset: Index) -> None:
@@ -163,16 +167,17 @@ class Storage:
 
     def store(self, offset: Index, value: Value) -> None:
         routine, align = value.routine, self.dtype.itemsize
-        assert value.dtype == self.dtype
+        assert value.dtype in (self.dtype, self.held)
         if variable := self._variable(routine):
             return variable.set(value)
+        value = value.astype(self.held)
         if not self.varying and (halves := offset.in_two()):
             low, high = halves
             value = value.spread(power_of_two(offset.width))
             self.store(low, value.shuffled(range(low.width)))
             return self.store(high, value.shuffled(low.width + i for i in padded_range(high.width)))
         place, width, scattered = self._places(routine, offset, reading=False)
-        value = value.astype(self.held).spread(power_of_two(width)).shuffled(range(width))
+        value = value.spread(power_of_two(width)).shuffled(range(width))
         # LLVM would mask the store of a choice that keeps old entries, and AMD's cores crawl then.
         unmasked = "volatile " * (width > 1 and value.name in routine.chosen)
         text = f"store {unmasked}{value}, {place}, align {align}"
