@@ -568,6 +568,32 @@ def test_rows_are_scattered_in_order_or_dropped(length, lanes, mapped):
         assert_as_jax(scatters, a, b, lanes=lanes, mapped=mapped)
 
 
+@pytest.mark.parametrize("count", [72, 301])
+def test_many_terms_are_added_to_few_places_or_dropped(count):
+    def scatters(a, b):
+        halves, new = places(b[: count // 2 * 2].reshape(-1, 2), 2), jnp.sin(9 * b)
+        return (
+            [a.at[places(b, 2)].add(new, mode=m) for m in ("drop", "clip")],
+            a.at[halves].add(halves * 0.1),
+            a[:2, None].at[:, places(b, 1)].add(jnp.stack([new, b])),
+            jnp.bincount(places(b, 2).sort(), length=3),
+            jnp.signbit((-0.0 * a**2).at[jnp.zeros(count, int)].add(b)),
+        )
+
+    rng = np.random.default_rng(count)
+    with jax.enable_x64(True):
+        assert_as_jax(scatters, rng.normal(size=3), rng.normal(size=count))
+
+
+@pytest.mark.parametrize("length", [2, 3, 8])
+def test_stored_flags_are_read_down_short_rows(length):
+    def kept(a, flags):
+        return jnp.where(flags, a, 0).sum(1), flags[::-1, 0] ^ (a[:, 1] > 0)
+
+    with jax.enable_x64(True):
+        assert_as_jax(kept, MATRIX[:39, :length], MATRIX[31:, :length] > 0)
+
+
 def test_a_difference_of_equal_squares_is_zero():
     a = MATRIX[0].astype("float32")
     found = natively(lambda a, b: [a**2 - b**2, a * a - jnp.square(-b)], a, a)
