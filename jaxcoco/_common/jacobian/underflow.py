@@ -16,8 +16,8 @@ import numpy as np
 from jaxcoco._common import jaxprs
 from jaxcoco._common.jacobian.forward import JOINING, MOVING, SUMMING
 
-PRODUCTS = {"conv_general_dilated", "dot_general"}
-WITHOUT_FACTOR = (MOVING | JOINING | SUMMING | jaxprs.ELEMENTWISE) - PRODUCTS - {"div", "mul"}
+CONTRACTING = {"conv_general_dilated", "dot_general"}
+WITHOUT_FACTOR = (MOVING | JOINING | SUMMING | jaxprs.ELEMENTWISE) - CONTRACTING - {"div", "mul"}
 
 
 class Gain(NamedTuple):
@@ -29,7 +29,7 @@ class Gain(NamedTuple):
 
 def nan_where_unsure(squared_norms: jax.Array, traced: Any) -> jax.Array:
     """The norms of a linear jaxpr's rows. A NaN sends an engine to the whole Jacobian."""
-    (gain,) = jaxprs.interpret(traced, [Gain()] * len(traced.in_avals), _step)
+    (gain,) = jaxprs.interpret(traced, [Gain()] * len(traced.in_avals), _gains_after)
     if not isinstance(gain, Gain) or gain.factors < 2:
         return squared_norms
     floats = jnp.finfo(squared_norms.dtype)
@@ -38,7 +38,7 @@ def nan_where_unsure(squared_norms: jax.Array, traced: Any) -> jax.Array:
     return jnp.where(harmless | negligible, squared_norms, np.nan).astype(squared_norms.dtype)
 
 
-def _step(eqn: Any, operands: list) -> list:
+def _gains_after(eqn: Any, operands: list) -> list:
     name, before = eqn.primitive.name, [a for a in operands if isinstance(a, Gain)]
     if not before:
         return jaxprs.bind(eqn, *operands)
@@ -46,14 +46,14 @@ def _step(eqn: Any, operands: list) -> list:
     factors = max(each.factors for each in before)
     if name in WITHOUT_FACTOR:
         return [Gain(most, factors)] * len(eqn.outvars)
-    if name in PRODUCTS:
+    if name in CONTRACTING:
         sizes = [a for a in operands if not isinstance(a, Gain)] * len(eqn.outvars)
     else:  # what it makes of entries near 1, since a loop or a solver may hide its factors
         pairs = zip(operands, eqn.invars, strict=True)
         sizes = jaxprs.bind(
             eqn, *(_trial(name, atom.aval) if isinstance(a, Gain) else a for a, atom in pairs)
         )
-    return [Gain(most * _largest(each), factors + 1) for each in sizes]
+    return [Gain(most * _greatest_size(each), factors + 1) for each in sizes]
 
 
 def _trial(name: str, like: Any) -> jax.Array:
@@ -63,7 +63,7 @@ def _trial(name: str, like: Any) -> jax.Array:
     return uneven.reshape(like.shape).astype(like.dtype)
 
 
-def _largest(array: jax.Array) -> Any:
+def _greatest_size(array: jax.Array) -> Any:
     """At least 1. An infinite factor is left out, since it gives NaN or is multiplied by 0."""
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return 1
