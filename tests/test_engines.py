@@ -248,13 +248,36 @@ def test_streamed_rows_start_on_cache_lines(dtype):
         assert {vector.ctypes.data % 64 for vector in vectors} == {0}
 
 
+def dealing_for(problem, seeds):
+    job = Job(model_of(problem, "float32"), None, None, None, None, {})
+    return dealing.lanes_for(jax.tree.map(lambda leaf: np.asarray(leaf)[None], job), 1, seeds)
+
+
+@pytest.mark.parametrize(
+    ("shape", "constraints", "seeds", "width"),
+    [
+        ((300,), 100, 36, 1),
+        ((300,), 100, 64, 16),
+        ((5000,), 1, 64, 1),
+        ((5000,), 9, 64, 16),
+        ((250, 20), 1, 64, 16),
+    ],
+)
+def test_long_runs_share_a_vector_unless_it_is_idle_or_leaves_the_cache(
+    shape, constraints, seeds, width
+):
+    A, box = np.resize(MATRIX, (constraints, *shape)), coco.Box(-1, np.ones(shape))
+    problem = coco.Problem(
+        lambda x, z: x.sum(), lambda x, z: jnp.tensordot(A, x, x.ndim), coco.Replay(MATRIX[0]), box
+    )
+    assert dealing_for(problem, seeds).width == width
+
+
 @pytest.mark.parametrize(("constraints", "seeds", "width"), [(500, 4, 1), (5, 4, 2), (500, 64, 16)])
 def test_few_runs_spend_their_vectors_on_many_constraints(constraints, seeds, width):
     A, data = np.resize(MATRIX, (constraints, 4)), coco.Replay(MATRIX[:9, :4])
     problem = coco.Problem(lambda x, z: z @ x, lambda x, z: A @ x, data, coco.Box(-1, np.ones(4)))
-    job = Job(model_of(problem, "float32"), None, None, None, None, {})
-    job = jax.tree.map(lambda leaf: np.asarray(leaf)[None], job)
-    assert dealing.lanes_for(job, 1, seeds).width == width
+    assert dealing_for(problem, seeds).width == width
 
 
 @pytest.mark.parametrize(("length", "drawn", "width"), [(32, 1, 1), (4, 1, 16), (32, 0, 16)])
@@ -265,9 +288,7 @@ def test_runs_that_pick_long_rows_of_their_decision_go_one_by_one(length, drawn,
         coco.Sampled(lambda key, t: jax.random.randint(key, (99,), 0, 20)),
         coco.Box(-1, np.ones((20, length))),
     )
-    job = Job(model_of(problem, "float32"), None, None, None, None, {})
-    job = jax.tree.map(lambda leaf: np.asarray(leaf)[None], job)
-    assert dealing.lanes_for(job, 1, 64).width == width
+    assert dealing_for(problem, 64).width == width
 
 
 def demands(draw):

@@ -12,9 +12,9 @@ from jaxcoco._common.jacobian.bottlenecks import is_norms_of_product
 from jaxcoco._common.trees import Tree
 from jaxcoco.engine.lanes import control, reductions, views
 from jaxcoco.engine.lanes.assembly import Routine
+from jaxcoco.engine.lanes.dealing import LONG_ROW
 from jaxcoco.engine.lanes.expansions import expansion_of, root_of_gram
 from jaxcoco.engine.lanes.primitives import KNOWN, MOVING
-from jaxcoco.engine.lanes.rows import LONG_ROW
 from jaxcoco.engine.lanes.skipping import with_idle_loops_skipped
 from jaxcoco.engine.lanes.storage import Storage
 from jaxcoco.engine.lanes.tensors import Tensor, Unsupported, full

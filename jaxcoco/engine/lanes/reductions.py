@@ -10,8 +10,8 @@ import numpy as np
 from jaxcoco.engine.lanes import views
 from jaxcoco.engine.lanes.arithmetic import converted, greater, lesser
 from jaxcoco.engine.lanes.assembly import BOOL, Routine, Value, choose
+from jaxcoco.engine.lanes.dealing import LONG_ROW
 from jaxcoco.engine.lanes.grids import grid
-from jaxcoco.engine.lanes.rows import LONG_ROW
 from jaxcoco.engine.lanes.storage import Index
 from jaxcoco.engine.lanes.tensors import Pass, Reader, Tensor, copied, full, procedure
 

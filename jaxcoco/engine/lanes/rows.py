@@ -4,10 +4,9 @@ import itertools
 import re
 
 from jaxcoco.engine.lanes.assembly import Routine
+from jaxcoco.engine.lanes.dealing import LONG_ROW
 from jaxcoco.engine.lanes.storage import Index
 from jaxcoco.engine.lanes.tensors import Pass, Reader
-
-LONG_ROW = 128  # entries, beside which its end, or adding up one vector's own, takes no time
 
 
 def with_rows_joined(routine: Routine, passes: list[Pass], extent: tuple, summed: tuple) -> tuple:
