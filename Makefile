@@ -27,6 +27,7 @@ lint: $(VENV)/.test
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/against_plain.py
+	$(BIN)/python benchmarks/random_shapes.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/guarded.py
 	$(BIN)/python benchmarks/comparators.py

@@ -83,7 +83,7 @@ def first_calls(repeats):
     new, scans = first_call(readme(power(4))), three_plain_scans(readme(power(4)))
     changed = first_call(readme(power(4, weight=1.5)))
     moves = lambda x: x + 0.1, lambda x: x * 1.1  # unlike in form, so that neither reuses code
-    powers = range(2, 2 * repeats + 1, 2)
+    powers = range(2, 4 * repeats + 1, 2)
     smooth, kinked = np.sum([[first_call(with_norm(p, m)) for m in moves] for p in powers], axis=0)
 
     def one_round(problem):
