@@ -33,7 +33,6 @@ class Model(Problem):
             The stream's state counts as depending on the first two.
         affine: For each of the two, whether its gradient is the same at every decision.
         scattered: The entries that a round adds, a long row at a time, at places of each run's own.
-        branches: Whether a round's gradients or their norms have a `cond` on which runs may differ.
     """
 
     code: Code = Code("")
@@ -48,7 +47,6 @@ class Model(Problem):
     uses: tuple[frozenset[str], ...] = static(default=())
     affine: tuple[bool, ...] = static(default=())
     scattered: int = static(default=0)
-    branches: bool = static(default=False)
 
     @property
     def constraints(self) -> int:

@@ -150,7 +150,7 @@ def play_in_engine(
     """`play`, and whether it needed a repair. Only a `careful` round repairs and marks failures."""
     if not careful:
         return play(job, seed, run, z, t)[0], None
-    raw = observe(job.model, run.learner.x, z, t)
+    raw = observe(job.model, run.learner.x, z, t, short_cuts=False)
     after, _ = play(job, seed, run, z, t, lambda model, x, z, t: repair(model, x, z, raw))
     failed_at = jnp.where(just_failed(after), t, run.failed_at)
     return after._replace(failed_at=failed_at), ~is_whole(raw) & (run.failed_at == 0)

@@ -1,5 +1,6 @@
 """One round's values and subgradients, from the user's functions."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoco._common import jacobian, jaxprs, trees
+from jaxcoco._common.branching import rare_branch
 from jaxcoco._common.trees import Tree
 from jaxcoco.algorithms.feedback import Feedback
 from jaxcoco.problem import Problem, blame
@@ -15,8 +17,11 @@ from jaxcoco.problem import Problem, blame
 FEW_CONSTRAINTS = 4  # up to here, writing the whole Jacobian out is as quick as not
 
 
-def observe(problem: Problem, x: Tree, z: Tree, t: Any) -> Feedback:
-    """Feedback straight from autodiff, which gives NaN at some kinks, such as a norm's at 0."""
+def observe(problem: Problem, x: Tree, z: Tree, t: Any, short_cuts: bool = True) -> Feedback:
+    """Feedback straight from autodiff, which gives NaN at some kinks, such as a norm's at 0.
+
+    The Jacobian's `short_cuts` are slow to trace, and are lost in a `vmap` or a `cond`.
+    """
     loss, loss_back = jax.vjp(lambda x: problem.f(x, z), x)
     constraint, constraint_back = jax.vjp(lambda x: problem.g(x, z).ravel(), x)
     with blame("the gradient of loss", problem.loss):
@@ -24,7 +29,7 @@ def observe(problem: Problem, x: Tree, z: Tree, t: Any) -> Feedback:
     with blame("the gradient of constraint", problem.constraint):
         (constraint_grad,) = _each_row(constraint_back, np.eye(constraint.size, dtype=loss.dtype))
     feedback = Feedback(jnp.asarray(t, loss.dtype), loss, loss_grad, constraint, constraint_grad)
-    if constraint.size > FEW_CONSTRAINTS:
+    if short_cuts and constraint.size > FEW_CONSTRAINTS:
         traced = jax.make_jaxpr(lambda x: problem.g(x, z).ravel())(x)
         if _pulls_back_linearly(traced):
             feedback._jacobian = jacobian.jacobian_at(traced, x, constraint_back)
@@ -83,7 +88,8 @@ def _nearby(problem: Problem, x: Tree, z: Tree, t: Any) -> Feedback:
     The mean over two opposite sides is used if it exists, which is 0 for a norm at its kink.
     Otherwise, as at a square root on the boundary, the point is a hair inside the domain.
     """
-    near = jax.vmap(lambda point: observe(problem, point, z, t))(points_nearby(problem, x))
+    points = points_nearby(problem, x)
+    near = jax.vmap(lambda point: observe(problem, point, z, t, short_cuts=False))(points)
     sides = jax.tree.map(lambda leaf: (leaf[0] + leaf[1]) / 2, near)
     return _where_whole(sides, jax.tree.map(lambda leaf: leaf[2], near))
 
@@ -107,7 +113,8 @@ def repair(problem: Problem, x: Tree, z: Tree, feedback: Feedback) -> Feedback:
 
 def observe_safely(problem: Problem, x: Tree, z: Tree, t: Any) -> Feedback:
     """`observe`, repaired where needed, with no NaN left in a backward pass through it."""
-    frozen = jax.lax.stop_gradient(observe(problem, x, z, t))
+    at_x = functools.partial(observe, problem, x, z, t, short_cuts=False)
+    frozen = jax.lax.stop_gradient(at_x())
 
     def repaired() -> Feedback:
         near = _nearby(problem, x, z, t)
@@ -115,4 +122,4 @@ def observe_safely(problem: Problem, x: Tree, z: Tree, t: Any) -> Feedback:
         slopes = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf - jax.lax.stop_gradient(leaf)), near)
         return jax.tree.map(jnp.add, values, slopes)
 
-    return jax.lax.cond(is_whole(frozen), lambda: observe(problem, x, z, t), repaired)
+    return rare_branch(~is_whole(frozen), repaired, at_x)

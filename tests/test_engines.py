@@ -273,17 +273,6 @@ def test_long_runs_share_a_vector_unless_it_is_idle_or_leaves_the_cache(
     assert dealing_for(problem, seeds).width == width
 
 
-@pytest.mark.parametrize("seeds", [8, 16, 36])
-def test_runs_are_not_mapped_over_a_branch_to_the_whole_jacobian(seeds):
-    def batch(curve):
-        A, data = np.resize(MATRIX, (100, 300)), coco.Replay(MATRIX[0])
-        box = coco.Box(-1, np.ones(300))
-        problem = coco.Problem(lambda x, z: x.sum(), lambda x, z: curve(A @ x), data, box)
-        return dealing_for(problem, seeds).batch
-
-    assert (batch(jnp.exp), batch(jax.nn.softmax)) == ((4,), ())
-
-
 @pytest.mark.parametrize(("constraints", "seeds", "width"), [(500, 4, 1), (5, 4, 2), (500, 64, 16)])
 def test_few_runs_spend_their_vectors_on_many_constraints(constraints, seeds, width):
     A, data = np.resize(MATRIX, (constraints, 4)), coco.Replay(MATRIX[:9, :4])

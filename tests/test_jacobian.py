@@ -11,6 +11,7 @@ from support import quietly
 
 import jaxcoco as coco
 from jaxcoco._common import jaxprs, trees
+from jaxcoco._common.jacobian import backward, stages
 from jaxcoco.subgradients import observe
 
 RNG = np.random.default_rng(0)
@@ -217,7 +218,7 @@ def test_many_groups_take_no_more_room_than_their_batch():
     "losses", [class_losses, lambda W: jax.nn.log_softmax(BATCH @ W)[np.arange(400), LABELS]]
 )
 def test_groups_of_a_matrix_decision_share_one_backward_pass(losses, monkeypatch):
-    monkeypatch.setattr(jax.lax, "cond", lambda right, quick, _: jnp.where(right, quick(), np.nan))
+    monkeypatch.setattr(backward, "rare_branch", without_fallback)
 
     def work(fn):
         live = jaxprs.pruned(jax.make_jaxpr(fn)(jnp.ones((6, 3))))
@@ -252,6 +253,10 @@ def test_so_are_those_of_any_chain_of_steps(seed):
         return jnp.concatenate([a, b, a * b, c, a - c, d])
 
     assert_as_whole_jacobian(constraint)
+
+
+def without_fallback(taken, rare, usual):
+    return jnp.where(taken, np.nan, usual())
 
 
 def norms_and_slopes(constraint, x):
@@ -289,7 +294,7 @@ def test_runs_share_the_rows_that_are_moved_about(name):
 def test_rows_with_a_shared_part_are_written_out_only_where_it_cancels(name, monkeypatch):
     x, shortcut = np.sin(LONG) + 0.2, functools.partial(norms_and_slopes, SHARED[name])
     expected = (jax.jacrev(SHARED[name])(x) ** 2).sum(1)
-    monkeypatch.setattr(jax.lax, "cond", lambda exact, quick, _: jnp.where(exact, quick(), np.nan))
+    monkeypatch.setattr(stages, "rare_branch", without_fallback)
     assert_allclose(jax.jit(shortcut)(x)[0], expected, rtol=1e-10)
     assert largest_array(lambda x: shortcut(x)[0], x) <= LONG_MATRIX.size * 40
 

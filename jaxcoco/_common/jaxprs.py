@@ -20,6 +20,7 @@ ELEMENTWISE = {
     "tanh", "xor",
 }  # fmt: skip
 PRINTING = {"debug_print", "debug_callback"}
+SCATTERED_ROW = 16  # entries, which fill a vector
 
 
 def of_function(fn: Callable, arguments: tuple, axes: list) -> tuple[Any, Any]:
@@ -123,6 +124,20 @@ def pruned(closed: Any, first_output: int = 0) -> Any:
     wanted = [place >= first_output for place in range(len(closed.out_avals))]
     jaxpr, _ = dce_jaxpr(closed.jaxpr, wanted, instantiate=True)
     return core.ClosedJaxpr(jaxpr, closed.consts)
+
+
+def scattered_in_rows(closed: Any, changing: int) -> int:
+    """The entries that are scattered in long rows, at places that depend on the first inputs."""
+    sizes = []
+
+    def rule(eqn: Any, changes: list[bool]) -> list[bool]:
+        if eqn.primitive.name.startswith("scatter") and changes[1]:
+            new, window = eqn.invars[2].aval, eqn.params["dimension_numbers"].update_window_dims
+            sizes.append(new.size * (new.ndim - 1 in window and new.shape[-1] >= SCATTERED_ROW))
+        return [any(changes)] * len(eqn.outvars)
+
+    interpret(closed, [i < changing for i in range(len(closed.in_avals))], rule, lambda _: False)
+    return sum(sizes)
 
 
 def bind(eqn: Any, *operands: Any) -> list:

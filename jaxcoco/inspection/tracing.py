@@ -20,7 +20,6 @@ from jaxcoco._common.fingerprint import Code
 from jaxcoco._common.memory import recall
 from jaxcoco._common.trees import Tree
 from jaxcoco.errors import InputError
-from jaxcoco.inspection.divergence import divergence_of
 from jaxcoco.inspection.markov import captured_markov
 from jaxcoco.inspection.purity import capture_pure
 from jaxcoco.model import CONSTRAINT, LOSS, Model
@@ -234,5 +233,5 @@ def _traits_of(model: Model, key: Any, t: Any, z: Tree) -> dict[str, Any]:
         "reads": reads,
         "uses": tuple(map(uses, reads)),
         "affine": tuple(not any(each) for each in slopes),
-        **divergence_of(played, pieces + leaves),
+        "scattered": jaxprs.scattered_in_rows(played, pieces + leaves),
     }

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoco._common import jaxprs
+from jaxcoco._common.branching import rare_branch
 from jaxcoco._common.jacobian.bottlenecks import norms_through
 from jaxcoco._common.jacobian.cotangents import Cotangents, Part, scaled
 from jaxcoco._common.trees import Tree
@@ -64,7 +65,7 @@ def rows_of(pull_back: Callable[[jax.Array], Tree], like: Any, guessing: bool = 
     if guesses:
         surely = functools.partial(rows_of, pull_back, like, guessing=False)
         right = jnp.stack(guesses).all()
-        return RowsFound(jax.lax.cond(right, lambda: norms, lambda: surely().squared_norms), None)
+        return RowsFound(rare_branch(~right, lambda: surely().squared_norms, lambda: norms), None)
     (n, leaves), *others = groups
     largest = max(map(_work, jaxprs.equations(traced.eqns)), default=0)
     dear = largest >= DEAR_PASS * n * sum(each.size for each in traced.out_avals)

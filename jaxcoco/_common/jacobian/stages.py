@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcoco._common import jaxprs, trees
+from jaxcoco._common.branching import rare_branch
 from jaxcoco._common.jacobian import backward
 from jaxcoco._common.jacobian.terms import Terms
 
@@ -62,7 +63,7 @@ class Stage:
         own, along = rest.squared_norms(), size**2 * trees.squared_norm(v)
         found = (own + 2 * size * self(*v) - along).astype(self.like.dtype)
         exact = (MOST_CANCELLED * found >= own + along).all()
-        return jax.lax.cond(exact, lambda: found, lambda: self._from_behind().squared_norms)
+        return rare_branch(~exact, lambda: self._from_behind().squared_norms, lambda: found)
 
 
 def through_rows(stages: list[Stage], *leaves: jax.Array) -> jax.Array:

@@ -93,10 +93,7 @@ def lanes_for(job: Job, cells: int, seeds: int) -> Lanes:
     matrix = largest > VECTOR * own  # runs share each load of it
     idle = -seeds % (2 * VECTOR)  # lanes, if two cores each take whole vectors of seeds
     uneven = cells == 1 and 3 * idle > seeds and rows >= LONG_ROW and largest > 2 * VECTOR * own
-    if rows >= VECTOR and matrix and model.branches:  # mapped, both sides would always run
-        if runs < VECTOR:
-            return Lanes(1, 1, 1, across=False)
-    elif rows >= VECTOR and matrix and (runs <= VECTOR or uneven):
+    if rows >= VECTOR and matrix and (runs <= VECTOR or uneven):
         tiles = 1 if largest >= max(UNCACHED, 128 * own) else 2  # a team reads it once, not twice
         return Lanes(1, 1, min(4, power_of_two(seeds / tiles)), across=False)
     # Leaving the cache is the lesser loss if a decision's rows are short, or runs share a few.

@@ -21,7 +21,7 @@ from jaxcoco.engine.lanes.tensors import Tensor, Unsupported, full
 
 CALLS = {
     "jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call",
 }  # fmt: skip
 CONTROL = {"while": control.while_loop, "scan": control.scan_loop, "cond": control.branch}
 Recipe = Callable[[dict], Any]  # an array, from the leaves of a job by their numbers
