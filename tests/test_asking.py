@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import Place, budget, quadratic, quietly, random_rows
+from support import Place, budget, compilations, quadratic, quietly, random_rows
 
 import jaxcoco as coco
+from jaxcoco.algorithms import proximal
 
 CONSTANTS = {"loss_lipschitz": 1, "constraint_lipschitz": 1, "constraint_bound": 1}
 
@@ -118,6 +119,26 @@ def test_proximal_steps_match_cvxpy(shape, domain, rectified):
         goal = cp.Minimize(slope @ y + weight * penalty + alpha * cp.sum_squares(y - x))
         cp.Problem(goal, walls(y)).solve(solver="CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9)
         assert_allclose(found, y.value, atol=2e-5)
+
+
+@pytest.mark.parametrize("curved", [0, 1])
+def test_a_smooth_proximal_step_needs_no_planes_and_is_right_to_rounding(curved, monkeypatch):
+    monkeypatch.setattr(proximal, "solved_by_planes", lambda step, *_: step.origin * np.nan)
+    x, slope, weight, alpha = A[0], A[1], np.linspace(0, 1, 6), 4
+
+    def g(y):
+        return A @ y + curved * (A @ y) ** 2
+
+    found = coco.proximal_step(x, slope, g, weight, alpha, coco.Ball(np.zeros(5), 99))
+    hessian = 2 * alpha * np.eye(5) + 2 * curved * A.T * weight @ A
+    assert_allclose(found, np.linalg.solve(hessian, 2 * alpha * x - slope - weight @ A), atol=2e-6)
+
+
+def test_a_rule_with_a_proximal_step_is_compiled_once():
+    quietly(budget(), coco.Mosp(), rounds=5)
+    with compilations() as names:
+        quietly(budget(), coco.Mosp(), rounds=5)
+    assert not names
 
 
 @pytest.mark.slow

@@ -20,6 +20,11 @@ def _over_runs(size: int, mapped: list[bool], flags: jax.Array) -> tuple[jax.Arr
     return _in_any_run(some), False
 
 
+def is_own_step(eqn: Any) -> bool:
+    """Its rule is a Python object, which a fingerprint would take for a user's unknown one."""
+    return getattr(eqn.params.get("rule"), "__wrapped__", None) is _over_runs
+
+
 def rare_branch(taken: jax.Array, rare: Callable[[], Any], usual: Callable[[], Any]) -> Any:
     """`lax.cond`, whose `rare` side a CPU skips unless one of the mapped runs takes it."""
     # Without the checkpoint, a backward pass would keep room for all that the rare side makes.

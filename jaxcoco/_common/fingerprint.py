@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 import xxhash
 
-from jaxcoco._common import jaxprs, precision
+from jaxcoco._common import branching, jaxprs, precision
 from jaxcoco._common.trees import is_key
 
 UNKNOWN = "?"  # stands for what has no content to hash, such as a Python callback
@@ -150,7 +150,7 @@ def _jaxpr_chunks(jaxpr: Any, rules: int) -> Iterator[Any]:
             # Such as searchsorted in JAX 0.12: an object, which stands for plainer primitives.
             plain = functools.partial(eqn.primitive.to_lojax, **eqn.params)
             yield from chunks(jax.make_jaxpr(plain)(*(atom.aval for atom in eqn.invars)), rules)
-        else:
+        elif not branching.is_own_step(eqn):
             yield from chunks({k: v for k, v in eqn.params.items() if k not in IDLE_PARAMS}, rules)
         yield from names([*eqn.invars, *eqn.outvars])
     yield from names(jaxpr.outvars)

@@ -1,13 +1,6 @@
-"""The proximal step of rules that use the round's constraint itself, and not its tangent.
-
-Each penalty is modelled from below by a weighted mean of a few of its planes, for which the best
-point is one projection away. A pass takes each penalty's plane at that point, and moves weight to
-it from the old plane that gains most (pairwise Frank-Wolfe on the dual). What the penalties exceed
-their models by is the duality gap, which tells when to stop.
-"""
+"""The proximal step of rules that use the round's constraint itself, and not its tangent."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,23 +8,13 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxcoco._common import checks, trees
+from jaxcoco._common.branching import rare_branch
 from jaxcoco._common.trees import Tree
+from jaxcoco.algorithms.planes import Subproblem, solved_by_planes
 from jaxcoco.domains import Domain
 
-PLANES = 8  # kept for each penalty
-STRETCHES = 5  # lengths tried for a step, each three times the last
-
-
-class _Bundle(NamedTuple):
-    """Planes `height + normal · (y − x)`, by (penalty, plane). Each penalty's weights sum to 1."""
-
-    weight: jax.Array
-    height: jax.Array
-    normal: jax.Array
-
-    @property
-    def pull(self) -> jax.Array:
-        return (self.weight[..., None] * self.normal).sum(axis=(0, 1))
+ROUNDINGS = 8  # of the answer's largest entry, which count as no error
+PROGRESS = 0.8  # what two gradients must leave of the error, at most, to be worth a third
 
 
 @jax.numpy_rank_promotion("allow")
@@ -48,8 +31,9 @@ def proximal_step(
 ) -> Tree:
     """Find the y of the domain with the least slope · (y − x) + weight · g(y) + α |y − x|².
 
-    The constraints g may be curved or kinked. It stops when the duality gap is down to rounding,
-    which is at once if they are linear. Its loop has no reverse-mode derivative.
+    The constraints g may be curved or kinked. Smooth ones take a few gradients of their weighted
+    sum. Where those do not settle, it makes passes over planes below each constraint, until the
+    duality gap is down to rounding. Its loops have no reverse-mode derivative.
 
     Args:
         x: A point of the domain, as a rule the decision that was played.
@@ -81,94 +65,43 @@ def proximal_step(
     alpha = alpha if isinstance(alpha, jax.Array) else checks.number("alpha", alpha, sweep=False)
     reach = jnp.asarray(1 / (2 * alpha), dtype)
 
-    def point(pull: jax.Array) -> jax.Array:
-        return ravel_pytree(domain.project(shaped(origin - reach * (linear + pull))))[0]
+    def project(y: jax.Array) -> jax.Array:
+        return ravel_pytree(domain.project(shaped(y)))[0]
 
     def penalties(y: jax.Array) -> jax.Array:
         g = jnp.ravel(constraint(shaped(y)))
         return (jnp.asarray(weight) * (jax.nn.relu(g) if rectified else g)).astype(dtype)
 
-    def tangents(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values, back = jax.vjp(penalties, y)
-        (normals,) = jax.vmap(back)(jnp.eye(len(values), dtype=dtype))
-        # Autodiff gives NaN at a norm's kink, where 0 is a subgradient.
-        return values, jnp.nan_to_num(normals, posinf=0, neginf=0)
-
-    def one_pass(state: tuple) -> tuple:
-        bundle, count, _, best, least = state
-        move = (y := point(pull := bundle.pull)) - origin
-        values, normals = tangents(y)
-        gaps = values[:, None] - bundle.height - (bundle.normal * move).sum(axis=-1)
-        gap = (bundle.weight * gaps).sum()
-        sizes = jnp.abs(bundle.height) + (jnp.abs(bundle.normal) * jnp.abs(y)).sum(axis=-1)
-        sizes += (jnp.abs(normals) * jnp.abs(y)).sum(axis=-1, keepdims=True)
-        noise = 2 * jnp.finfo(dtype).eps * sizes
-
-        def response(change: jax.Array) -> jax.Array:
-            """How much lower the model gets than at y, after this change in its slope."""
-            step, slope = point(pull + change) - y, linear + pull + change
-            return (step * (slope + (move + step / 2) / reach)).sum()
-
-        # Near the end, a plane whose gap is mere rounding would promise more than the others.
-        moved = _weights_to_move(bundle, jnp.where(gaps > noise, gaps, 0), normals, reach, response)
-        new = _Bundle(moved.sum(axis=1), values - (normals * move).sum(axis=-1), normals)
-        after = _with_plane(bundle._replace(weight=bundle.weight - moved), gaps, new, rectified)
-        going = gap > (bundle.weight * noise).sum()
-        best, least = trees.select(gap > least, (best, least), (y, gap))
-        return after, count + 1, going, best, least
-
-    # A steep hinge starts on its flat side, from where only the weight that it needs is moved.
-    values, normals = (each * (not rectified) for each in tangents(origin))
-    first = (jnp.arange(PLANES) == 0) * jnp.ones_like(values)[:, None]
-    bundle = _Bundle(first, first * values[:, None], first[..., None] * normals[:, None])
-    start = bundle, jnp.int32(0), jnp.bool(True), origin, jnp.array(jnp.inf, dtype)
-    return shaped(jax.lax.while_loop(lambda s: s[2] & (s[1] < passes), one_pass, start)[3])
+    problem = Subproblem(origin, linear, reach, penalties, project)
+    y, settled = _fixed_point(problem)
+    return shaped(
+        rare_branch(~settled, lambda: solved_by_planes(problem, rectified, passes), lambda: y)
+    )
 
 
-def _only(scores: jax.Array) -> jax.Array:
-    """For each penalty, a mark on the first plane with the highest score."""
-    return jnp.arange(PLANES) == scores.argmax(axis=1, keepdims=True)
+def _fixed_point(problem: Subproblem) -> tuple[jax.Array, jax.Array]:
+    """A point whose penalties have the slope that led to it, and whether one was found.
 
-
-def _weights_to_move(
-    bundle: _Bundle, gaps: jax.Array, normals: jax.Array, reach: jax.Array, response: Callable
-) -> jax.Array:
-    """The weight that each old plane gives up."""
-    turn = normals[:, None] - bundle.normal
-    curvature = reach * (turn**2).sum(axis=-1)
-    wanted = jnp.where(curvature > 0, trees.safe_ratio(gaps, curvature), gaps > 0)
-    shift = jnp.clip(wanted, 0, bundle.weight)  # the best for each plane alone
-    shift *= _only(shift * (gaps - shift * curvature / 2))
-
-    def trial(length: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """A step, and what the dual gains by it."""
-        moved = jnp.minimum(length * shift, bundle.weight)
-        change = (moved[..., None] * turn).sum(axis=(0, 1))
-        return moved, (moved * gaps).sum() + response(change)
-
-    together = reach * ((shift[..., None] * turn).sum(axis=(0, 1)) ** 2).sum()
-    safe = jnp.minimum(trees.safe_ratio((shift * gaps).sum(), together) + (together == 0), 1)
-    steps, gains = jax.vmap(trial)(safe * 3.0 ** jnp.arange(STRETCHES, dtype=gaps.dtype))
-    return steps[gains.argmax()]
-
-
-def _with_plane(bundle: _Bundle, gaps: jax.Array, new: _Bundle, rectified: bool) -> _Bundle:
-    """The new plane takes an empty place, or else the two planes that are closest here merge.
-
-    A hinge's flat side keeps the first place to itself.
+    If that slope misses by r, the point is within reach · |r| of the answer. Each change is damped
+    by Aitken's rule, since a curved penalty overshoots.
     """
-    weight, floor = bundle.weight, (jnp.arange(PLANES) == 0) & rectified
-    is_flat = (new.height == 0)[:, None] & ~new.normal.any(axis=1, keepdims=True) & rectified
-    freed = _only(jnp.where(floor, -jnp.inf, jnp.where(weight > 0, -gaps, jnp.inf)))
-    freed &= ~is_flat & (new.weight[:, None] > 0)
-    host = _only(jnp.where(floor | freed | (weight == 0), -jnp.inf, -gaps))
-    spare = (weight * freed).sum(axis=1, keepdims=True)
-    share = trees.safe_ratio(spare * host, weight + spare)
+    slope_at = jax.grad(lambda y: problem.penalties(y).sum())
+    zero, eps = jnp.zeros_like(problem.origin), jnp.finfo(problem.origin.dtype).eps
 
-    def placed(old: jax.Array, fresh: jax.Array) -> jax.Array:
-        mark, part = (a.reshape(a.shape + (1,) * (old.ndim - 2)) for a in (freed, share))
-        merged = old + part * ((old * mark).sum(axis=1, keepdims=True) - old)
-        return jnp.where(mark, fresh[:, None], merged)
+    def improve(state: tuple) -> tuple:
+        pull, last, damping, errors = state
+        miss = slope_at(y := problem.point(pull)) - pull
+        error = problem.reach * (abs(miss) - ROUNDINGS * eps * abs(pull)).max()
+        error -= ROUNDINGS * eps * abs(y).max()
+        ratio = trees.safe_ratio((last * (last - miss)).sum(), ((last - miss) ** 2).sum())
+        damping = jax.lax.stop_gradient(jnp.minimum(damping * jnp.where(ratio > 0, ratio, 1), 1))
+        return pull + damping * miss, miss, damping, (*errors[1:], error)
 
-    weight = (weight + spare * host) * ~freed + new.weight[:, None] * (freed | (floor & is_flat))
-    return _Bundle(weight, placed(bundle.height, new.height), placed(bundle.normal, new.normal))
+    def goes_on(state: tuple) -> jax.Array:
+        older, _, error = state[-1]
+        return (error > 0) & (error < PROGRESS * older)
+
+    far, large = (jnp.array(a, zero.dtype) for a in (jnp.inf, jnp.finfo(zero.dtype).max))
+    start = zero, zero, jnp.ones_like(far), (far, far, large)
+    pull, _, _, errors = jax.lax.while_loop(goes_on, improve, start)
+    return problem.point(pull), errors[-1] <= 0
