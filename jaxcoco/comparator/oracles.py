@@ -57,7 +57,7 @@ def _ask(flat: jax.Array, problem: Model, data: Tree, *, question: str) -> jax.A
     )
 
     def answer(data: Tree) -> jax.Array:
-        feedback = observe(asked, x, data, 1)
+        feedback = observe(asked, x, data, 1, short_cuts=False)
         rows = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(feedback.constraint_grad)]
         return jnp.concatenate([feedback.constraint[:, None], *rows], axis=1)
 

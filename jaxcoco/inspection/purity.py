@@ -76,7 +76,7 @@ def capture_pure(role: str, source: Any, fn: Callable, *arguments: Tree) -> Capt
 def _first_rounds(model: Model, *, rounds: int) -> jax.Array:
     def values(t: jax.Array) -> jax.Array:
         z = model.data_at(np.zeros(2, np.uint32), draws.PROBE_SEED, t, model.start)
-        seen = z, observe(model, inner_point(model, model.start), z, t)
+        seen = z, observe(model, inner_point(model, model.start), z, t, short_cuts=False)
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(seen)])
 
     return jax.lax.map(values, jnp.arange(1, rounds + 1, dtype="int32"))
