@@ -1,5 +1,6 @@
 """What is remembered between calls is never stale, and has a bound."""
 
+import dataclasses
 import functools
 import gc
 import json
@@ -14,13 +15,16 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from support import budget, quietly
 
 import jaxcoco as coco
 from jaxcoco._common import fingerprint, memory
 from jaxcoco._common.capture import capture
+from jaxcoco.inspection import purity
 
 EDITS = ("number", "digits", "array", "rule", "table")
 
@@ -88,6 +92,7 @@ def edits(seed):
 FRESH = """
 import json, sys, jax, test_memory as t
 from jaxcoco._common import fingerprint, memory
+from jaxcoco.inspection import purity
 answers = []
 for count in range(len(t.edits(0)), 0, -1):
     memory.cache.trim(0), jax.clear_caches()
@@ -201,6 +206,44 @@ def test_an_edit_is_seen_inside_what_jax_has_traced_before(kind):
             budget(constraint=constraint, comparator=False), coco.DriftPlusPenalty(), rounds=1
         )
         assert run["violation"] == 0.5 - settings.limit
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    limit: float = 0.0
+
+
+def test_an_edit_is_seen_in_a_class_a_slot_or_a_data_frame():
+    class Base:
+        limit = 0.0
+
+    class Derived(Base):
+        @property
+        def own(self):
+            return self.limit + hidden[0]
+
+    hidden, slotted, derived = [0.0], Slotted(), Derived()
+    frame, labelled = pd.DataFrame({"name": ["a"], "limit": [0.0]}), xr.DataArray([0.0])
+    mixed = pd.Series({"name": "a", "limit": 0.0})
+
+    @jax.jit
+    def total():
+        return derived.own + slotted.limit + frame["limit"][0] + mixed["limit"] + labelled.item()
+
+    def edits():
+        yield
+        for holder in Base, slotted:
+            holder.limit = 1.0
+            yield
+        for holder, place in (hidden, 0), (frame, "limit"), (mixed, "limit"), (labelled, 0):
+            holder[place] = 1.0
+            yield
+
+    def function():
+        return total()
+
+    found = [float(purity.capture_pure("loss", function, function)()) for _ in edits()]
+    assert found == list(range(7))
 
 
 def test_a_table_in_a_jitted_helper_is_not_kept():

@@ -1,9 +1,12 @@
 """Refusing a function that gives something else each time: tracing would freeze one answer."""
 
+import collections
 import contextlib
 import functools
+import gc
 import pickle
 import random
+import sys
 import types
 import uuid
 from collections.abc import Callable
@@ -28,6 +31,8 @@ from jaxcoco.subgradients import inner_point, observe
 TRIES = 32  # another thread may use a generator during some of them, but hardly during all
 MOST_OBJECTS = 300  # looked at in the search from a function
 LIBRARIES = ("jax", "numpy", "scipy", "optax")
+# Packages whose classes hold no setting of a user's.
+NO_SETTINGS = {*LIBRARIES, *sys.stdlib_module_names, "flax", "jaxcoco", "jaxlib", "xarray"}
 STATEFUL = (np.random.Generator, np.random.RandomState, random.Random)
 KEPT_BY_JAX = ("cond", "scan", "while", "remat2", "checkpoint")
 IMPURE = (
@@ -112,25 +117,44 @@ def _is_plain(value: Any) -> bool:
 
 
 def _within_reach(source: Any) -> list:
-    found, seen = [source], dict[int, Any]()
-    for each in found:
+    """An object comes as often as it is named: a setting may change to another one's number."""
+    found, seen = [source], set[int]()
+    for place, each in enumerate(found):
         if len(seen) > MOST_OBJECTS:
-            break
+            return found[:place]
         if id(each) not in seen:
-            seen[id(each)] = each
+            seen.add(id(each))
             with contextlib.suppress(Exception):  # an object may raise anything for a name
                 found += _named_by(each)[:MOST_OBJECTS]
-    return list(seen.values())
+    return found
+
+
+def _package_of(value: Any) -> str:
+    return str(getattr(value, "__module__", "")).partition(".")[0]
 
 
 def _is_library(value: Any) -> bool:
-    return str(getattr(value, "__module__", "")).partition(".")[0] in LIBRARIES
+    return _package_of(value) in LIBRARIES
+
+
+def _members_of(kind: type) -> list:
+    """What a user's class and its bases define. Of the special methods, only a call is followed."""
+    own = [vars(each) for each in kind.__mro__ if _package_of(each) not in NO_SETTINGS]
+    return [a for each in own for name, a in each.items() if name[:2] != "__" or name == "__call__"]
 
 
 def _named_by(value: Any) -> list:
     """What a function or an object refers to. Libraries are not entered."""
-    if _is_library(value) or isinstance(value, types.ModuleType | type):
+    if isinstance(value, np.ndarray):
+        # A long column of names would use up the search.
+        return list(value.flat) if value.dtype == object and value.size < MOST_OBJECTS / 10 else []
+    if _is_library(value) or isinstance(value, types.ModuleType):
         return []
+    if isinstance(value, type):
+        return _members_of(value)
+    if _package_of(type(value)) == "pandas":
+        mixed = value.ndim == 2 and len(set(value.dtypes)) > 1
+        return [column.to_numpy() for _, column in value.items()] if mixed else [value.to_numpy()]
     if isinstance(value, types.FunctionType):
         names = [*value.__code__.co_names]
         for inner in value.__code__.co_consts:
@@ -146,4 +170,8 @@ def _named_by(value: Any) -> list:
         return list(value.values() if isinstance(value, dict) else value)
     if isinstance(value, types.MethodType | types.BuiltinMethodType):
         return [value.__self__, getattr(value, "__func__", None)]
-    return list(getattr(value, "__dict__", {}).values())
+    if isinstance(value, property | staticmethod | classmethod):
+        return [value.fget if isinstance(value, property) else value.__func__]
+    if hasattr(type(value), "__slots__") or isinstance(value, collections.deque):
+        return [*getattr(value, "__dict__", {}).values(), *gc.get_referents(value)]
+    return [*vars(value).values(), type(value)]
