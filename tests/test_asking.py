@@ -123,7 +123,7 @@ def test_proximal_steps_match_cvxpy(shape, domain, rectified):
 
 @pytest.mark.parametrize("curved", [0, 1])
 def test_a_smooth_proximal_step_needs_no_planes_and_is_right_to_rounding(curved, monkeypatch):
-    monkeypatch.setattr(proximal, "solved_by_planes", lambda step, *_: step.origin * np.nan)
+    monkeypatch.setattr(proximal, "solved_by_planes", lambda step, *_: (step.origin * np.nan, 0.0))
     x, slope, weight, alpha = A[0], A[1], np.linspace(0, 1, 6), 4
 
     def g(y):
@@ -132,6 +132,47 @@ def test_a_smooth_proximal_step_needs_no_planes_and_is_right_to_rounding(curved,
     found = coco.proximal_step(x, slope, g, weight, alpha, coco.Ball(np.zeros(5), 99))
     hessian = 2 * alpha * np.eye(5) + 2 * curved * A.T * weight @ A
     assert_allclose(found, np.linalg.solve(hessian, 2 * alpha * x - slope - weight @ A), atol=2e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weight", [1e2, 1e3, 1e4])
+def test_a_stiff_proximal_step_settles(weight):
+    rng = np.random.default_rng(0)
+    rows, (x, slope) = rng.normal(size=(30, 20)), rng.normal(size=(2, 20))
+    with jax.enable_x64(True):
+        step = x, slope, lambda y: jnp.mean((rows @ y - 1) ** 2), weight, 1
+        found, error = coco.proximal_step(*step, coco.Ball(np.zeros(20), 99), return_error=True)
+    hessian = 2 * np.eye(20) + weight / 15 * rows.T @ rows
+    expected = np.linalg.solve(hessian, 2 * x - slope + weight / 15 * rows.sum(0))
+    assert_allclose(found, expected, atol=1e-5)
+    assert float(error) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("passes", [1, 3, 10, 30])
+def test_a_proximal_step_that_stops_short_bounds_its_error(passes):
+    x, slope = A[0], A[1]
+    with jax.enable_x64(True):
+        step = x, slope, lambda y: jnp.abs(A @ y), 3, 1, coco.Ball(np.zeros(5), 99)
+        found, error = coco.proximal_step(*step, passes=passes, return_error=True)
+    y = cp.Variable(5)
+    cp.Problem(cp.Minimize(slope @ y + 3 * cp.norm1(A @ y) + cp.sum_squares(y - x))).solve()
+    assert 1e-4 < np.linalg.norm(np.asarray(found) - y.value) <= float(error)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", [coco.Mosp(1, 1), coco.Guarded(coco.Mosp(1, 1))])
+def test_steps_that_do_not_settle_are_noted_and_the_advice_helps(rule):
+    rows = 10 * np.random.default_rng(0).normal(size=(60, 20))
+
+    def notes(constraint):
+        stream = coco.Sampled(lambda key, t: jax.random.uniform(key, (20,)))
+        domain = coco.Box(-np.ones(20), 1)
+        problem = coco.Problem(lambda x, z: -z @ x, constraint, stream, domain, comparator=False)
+        return quietly(problem, rule, rounds=5).attrs["notes"]
+
+    assert "did not settle" in notes(lambda x, z: (rows @ x).max() - 1)
+    assert "did not settle" not in notes(lambda x, z: rows @ x - 1)
 
 
 def test_a_rule_with_a_proximal_step_is_compiled_once():

@@ -160,6 +160,17 @@ def test_checkpoint_format_1_with_a_chain_metrics_and_solves(monkeypatch):
     xr.testing.assert_allclose(chain_study(40, checkpoint="work"), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["lanes", "scan"])
+def test_checkpoint_format_1_from_before_step_errors(engine):
+    shutil.copytree(SAVED / "checkpoint-1-proximal", "work")
+    reports, options = [], {"rounds": 100, "record": [40], "dtype": "float64", "engine": engine}
+    saving = {"checkpoint": "work", "progress": lambda done, _: reports.append(done)}
+    extended = quietly(budget(), coco.Recoo(), **options, **saving)
+    assert reports[0] == 40
+    xr.testing.assert_allclose(extended, quietly(budget(), coco.Recoo(), **options), rtol=1e-9)
+
+
 def test_checkpoint_format_1():
     shutil.copytree(SAVED / "checkpoint-1", "work")
     reports = []
@@ -182,6 +193,9 @@ def test_checkpoint_format_1():
         ("learner-1", coco.ScaleFree()),
         ("learner-1-signed", coco.ScaleFree()),
         ("learner-1-guarded", coco.Guarded(delta=0.1)),
+        pytest.param(
+            "learner-1-proximal", coco.Guarded(coco.Mosp(0.1, 0.1)), marks=pytest.mark.slow
+        ),
     ],
 )
 def test_learner_format_1(name, rule):

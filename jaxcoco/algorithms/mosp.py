@@ -4,9 +4,9 @@ import jax.numpy as jnp
 
 from jaxcoco._common.trees import Tree
 from jaxcoco.algorithms import base
-from jaxcoco.algorithms.base import Algorithm, Context, Duals, PricedState
+from jaxcoco.algorithms.base import Algorithm, Context, Duals
 from jaxcoco.algorithms.feedback import Feedback
-from jaxcoco.algorithms.proximal import proximal_step
+from jaxcoco.algorithms.proximal import ProximalState, proximal_step
 from jaxcoco.sweep import OptionalSweepable
 
 
@@ -49,21 +49,15 @@ class Mosp(Algorithm):
     def needs_horizon(self) -> bool:
         return self.step_size is None or self.dual_step_size is None
 
-    def init(self, x: Tree, context: Context) -> PricedState:
-        return PricedState(x, base.zeros(x, context.constraints))
+    def init(self, x: Tree, context: Context) -> ProximalState:
+        return ProximalState.first(x, context)
 
     def step(
-        self, state: PricedState, feedback: Feedback, context: Context
-    ) -> tuple[PricedState, Duals]:
+        self, state: ProximalState, feedback: Feedback, context: Context
+    ) -> tuple[ProximalState, Duals]:
         alpha = base.scheduled(self.step_size, lambda: context.horizon ** (-1 / 3))
         mu = base.scheduled(self.dual_step_size, lambda: context.horizon ** (-1 / 3))
         price = jnp.maximum(state.queue + mu * feedback.constraint, 0)
-        moved = proximal_step(
-            state.x,
-            feedback.loss_grad,
-            feedback.constraint_at,
-            price,
-            1 / (2 * alpha),
-            context.domain,
-        )
-        return PricedState(moved, price), Duals(price, price)
+        step = state.x, feedback.loss_grad, feedback.constraint_at, price, 1 / (2 * alpha)
+        moved, error = proximal_step(*step, context.domain, return_error=True)
+        return state.after(moved, price, error), Duals(price, price)

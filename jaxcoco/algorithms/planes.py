@@ -6,16 +6,19 @@ it from the old plane that gains most (pairwise Frank-Wolfe on the dual). What t
 their models by is the duality gap, which tells when to stop.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxcoco._common import trees
+from jaxcoco.algorithms.anchoring import Anchor, Candidate
 
 PLANES = 8  # kept for each penalty
 STRETCHES = 5  # lengths tried for a step, each three times the last
+REVIEW = 250  # passes that must cut the gap tenfold, or else an anchor takes hold
 
 
 class Subproblem(NamedTuple):
@@ -31,6 +34,15 @@ class Subproblem(NamedTuple):
         """The answer if the penalties were a plane with this slope."""
         return self.project(self.origin - self.reach * (self.linear + pull))
 
+    def rise(self, y: jax.Array, pull: jax.Array, change: Any = 0) -> jax.Array:
+        """How much higher the model's least value is than at y, after this change in its slope."""
+        step, slope = self.point(pull + change) - y, self.linear + pull + change
+        return (step * (slope + (y - self.origin + step / 2) / self.reach)).sum()
+
+    def held_by(self, anchor: Anchor) -> "Subproblem":
+        linear = self.linear - anchor.hold * (anchor.point - self.origin) / self.reach
+        return self._replace(linear=linear, reach=self.reach / (1 + anchor.hold))
+
 
 class _Bundle(NamedTuple):
     """Planes `height + normal · (y − x)`, by (penalty, plane). Each penalty's weights sum to 1."""
@@ -44,10 +56,35 @@ class _Bundle(NamedTuple):
         return (self.weight[..., None] * self.normal).sum(axis=(0, 1))
 
 
-def solved_by_planes(problem: Subproblem, rectified: bool, passes: int) -> jax.Array:
-    """`rectified` says that each penalty is a hinge."""
+class _Progress(NamedTuple):
+    """The best trial so far with its goal, and the least duality gap now and at the last review."""
+
+    best: Candidate
+    goal: jax.Array
+    gap: jax.Array
+    reviewed: jax.Array
+    passes: Any = 0
+    stalled: Any = False
+    settled: Any = False
+
+    def after(self, trial: Candidate, goal: Any, gap: Any, noise: Any) -> "_Progress":
+        worse, least = (goal > self.goal + noise) & (gap > noise), jnp.minimum(self.gap, gap)
+        due = (self.passes + 1) % REVIEW == 0
+        return _Progress(
+            trees.select(worse, self.best, trial),
+            jnp.minimum(self.goal, goal),
+            least,
+            jnp.where(due, least, self.reviewed),
+            self.passes + 1,
+            self.stalled | (due & (10 * least > self.reviewed)),
+            ~(gap > noise),
+        )
+
+
+def solved_by_planes(problem: Subproblem, rectified: bool, passes: int) -> tuple[jax.Array, ...]:
+    """The best point found, and how far off it may be. `rectified` penalties are hinges."""
     origin, linear, reach, penalties, _ = problem
-    point, dtype = problem.point, origin.dtype
+    dtype = origin.dtype
 
     def tangents(y: jax.Array) -> tuple[jax.Array, jax.Array]:
         values, back = jax.vjp(penalties, y)
@@ -55,35 +92,43 @@ def solved_by_planes(problem: Subproblem, rectified: bool, passes: int) -> jax.A
         # Autodiff gives NaN at a norm's kink, where 0 is a subgradient.
         return values, jnp.nan_to_num(normals, posinf=0, neginf=0)
 
-    def one_pass(state: tuple) -> tuple:
-        bundle, count, _, best, least = state
-        move = (y := point(pull := bundle.pull)) - origin
+    def one_pass(state: tuple[_Bundle, Anchor, _Progress]) -> tuple:
+        bundle, anchor, progress = state
+        near = problem.held_by(anchor)
+        move = (y := near.point(pull := bundle.pull)) - origin
         values, normals = tangents(y)
         gaps = values[:, None] - bundle.height - (bundle.normal * move).sum(axis=-1)
-        gap = (bundle.weight * gaps).sum()
         sizes = jnp.abs(bundle.height) + (jnp.abs(bundle.normal) * jnp.abs(y)).sum(axis=-1)
         sizes += (jnp.abs(normals) * jnp.abs(y)).sum(axis=-1, keepdims=True)
-        noise = 2 * jnp.finfo(dtype).eps * sizes
-
-        def response(change: jax.Array) -> jax.Array:
-            """How much lower the model gets than at y, after this change in its slope."""
-            step, slope = point(pull + change) - y, linear + pull + change
-            return (step * (slope + (move + step / 2) / reach)).sum()
+        noises = 2 * jnp.finfo(dtype).eps * sizes
+        gap, noise = ((bundle.weight * each).sum() for each in (gaps, noises))
 
         # Near the end, a plane whose gap is mere rounding would promise more than the others.
-        moved = _weights_to_move(bundle, jnp.where(gaps > noise, gaps, 0), normals, reach, response)
+        real, response = jnp.where(gaps > noises, gaps, 0), functools.partial(near.rise, y, pull)
+        moved = _weights_to_move(bundle, real, normals, near.reach, response)
         new = _Bundle(moved.sum(axis=1), values - (normals * move).sum(axis=-1), normals)
-        after = _with_plane(bundle._replace(weight=bundle.weight - moved), gaps, new, rectified)
-        going = gap > (bundle.weight * noise).sum()
-        best, least = trees.select(gap > least, (best, least), (y, gap))
-        return after, count + 1, going, best, least
+        bundle = _with_plane(bundle._replace(weight=bundle.weight - moved), gaps, new, rectified)
+
+        trial, unheld = (
+            Candidate(y, values.sum()),
+            jnp.where(anchor.hold > 0, problem.rise(y, pull), 0),
+        )
+        goal = trial.penalty + (move * (linear + move / (2 * reach))).sum()
+        progress = progress.after(trial, goal, gap - unheld, noise)
+        anchor = anchor.after(trial, normals.sum(axis=0), gap, noise, reach)
+        return bundle, trees.select(progress.stalled, anchor, Anchor.at(progress.best)), progress
+
+    def goes_on(state: tuple) -> jax.Array:
+        return ~state[2].settled & (state[2].passes < passes)
 
     # A steep hinge starts on its flat side, from where only the weight that it needs is moved.
     values, normals = (each * (not rectified) for each in tangents(origin))
     first = (jnp.arange(PLANES) == 0) * jnp.ones_like(values)[:, None]
     bundle = _Bundle(first, first * values[:, None], first[..., None] * normals[:, None])
-    start = bundle, jnp.int32(0), jnp.bool(True), origin, jnp.array(jnp.inf, dtype)
-    return jax.lax.while_loop(lambda s: s[2] & (s[1] < passes), one_pass, start)[3]
+    untried = Candidate(origin, far := jnp.array(jnp.inf, dtype))
+    start = bundle, Anchor.at(untried), _Progress(untried, far, far, far)
+    end = jax.lax.while_loop(goes_on, one_pass, start)[2]
+    return end.best.point, jnp.where(end.settled, 0, trees.safe_sqrt(2 * reach * end.gap))
 
 
 def _only(scores: jax.Array) -> jax.Array:

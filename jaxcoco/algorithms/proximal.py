@@ -1,6 +1,8 @@
 """The proximal step of rules that use the round's constraint itself, and not its tangent."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +12,30 @@ from jax.typing import ArrayLike
 from jaxcoco._common import checks, trees
 from jaxcoco._common.branching import rare_branch
 from jaxcoco._common.trees import Tree
+from jaxcoco.algorithms.base import Context, zeros
 from jaxcoco.algorithms.planes import Subproblem, solved_by_planes
 from jaxcoco.domains import Domain
 
 ROUNDINGS = 8  # of the answer's largest entry, which count as no error
 PROGRESS = 0.8  # what two gradients must leave of the error, at most, to be worth a third
+
+
+class ProximalState(NamedTuple):
+    x: Tree
+    queue: jax.Array
+    step_error: jax.Array  # the largest so far
+
+    @classmethod
+    def first(cls, x: Tree, context: Context) -> "ProximalState":
+        return cls(x, zeros(x, context.constraints), zeros(x))
+
+    def after(self, x: Tree, queue: jax.Array, error: jax.Array) -> "ProximalState":
+        return ProximalState(x, queue, jnp.maximum(self.step_error, error))
+
+
+def step_errors(paths: Iterable[str]) -> list[str]:
+    """Those of a state's paths that hold one. Files from before 0.4.1 lack them."""
+    return [path for path in paths if path.endswith("/step_error")]
 
 
 @jax.numpy_rank_promotion("allow")
@@ -28,6 +49,7 @@ def proximal_step(
     *,
     rectified: bool = False,
     passes: int = 2000,
+    return_error: bool = False,
 ) -> Tree:
     """Find the y of the domain with the least slope · (y − x) + weight · g(y) + α |y − x|².
 
@@ -44,9 +66,11 @@ def proximal_step(
         domain: Where y must lie.
         rectified: Use max(g, 0) in place of g. This is much quicker than a max inside g.
         passes: The most passes to make. The answer is then the best so far.
+        return_error: Also return a bound on y's distance from the answer if the passes ran out,
+            and else 0. `simulate` warns of a large one in a state's field `step_error`.
 
     Returns:
-        The point y, shaped like x.
+        The point y, shaped like x, or a pair of y and its error.
 
     Examples:
         >>> import jaxcoco as coco
@@ -74,9 +98,9 @@ def proximal_step(
 
     problem = Subproblem(origin, linear, reach, penalties, project)
     y, settled = _fixed_point(problem)
-    return shaped(
-        rare_branch(~settled, lambda: solved_by_planes(problem, rectified, passes), lambda: y)
-    )
+    by_planes = functools.partial(solved_by_planes, problem, rectified, passes)
+    y, error = rare_branch(~settled, by_planes, lambda: (y, jnp.zeros((), dtype)))
+    return (shaped(y), jax.lax.stop_gradient(error)) if return_error else shaped(y)
 
 
 def _fixed_point(problem: Subproblem) -> tuple[jax.Array, jax.Array]:

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 
 from jaxcoco._common.trees import Tree
 from jaxcoco.algorithms import base
-from jaxcoco.algorithms.base import Algorithm, Context, Duals, PricedState
+from jaxcoco.algorithms.base import Algorithm, Context, Duals
 from jaxcoco.algorithms.feedback import Feedback
-from jaxcoco.algorithms.proximal import proximal_step
+from jaxcoco.algorithms.proximal import ProximalState, proximal_step
 from jaxcoco.sweep import OptionalSweepable, Sweepable
 
 
@@ -52,17 +52,16 @@ class Recoo(Algorithm):
     def __post_init__(self) -> None:
         base.check_numbers(self, "mu", "epsilon", "alpha", "eta", "gamma")
 
-    def init(self, x: Tree, context: Context) -> PricedState:
-        return PricedState(x, base.zeros(x, context.constraints))
+    def init(self, x: Tree, context: Context) -> ProximalState:
+        return ProximalState.first(x, context)
 
     def step(
-        self, state: PricedState, feedback: Feedback, context: Context
-    ) -> tuple[PricedState, Duals]:
+        self, state: ProximalState, feedback: Feedback, context: Context
+    ) -> tuple[ProximalState, Duals]:
         t, g = feedback.t, feedback.constraint_at
         alpha = self.alpha * (jnp.sqrt(t) if self.mu is None else self.mu * t / 2)
         price = (gamma := self.gamma * t ** (0.5 + self.epsilon)) * state.queue
-        moved = proximal_step(
-            state.x, feedback.loss_grad, g, price, alpha, context.domain, rectified=True
-        )
+        step = state.x, feedback.loss_grad, g, price, alpha
+        moved, error = proximal_step(*step, context.domain, rectified=True, return_error=True)
         queue = jnp.maximum(state.queue + gamma * jnp.maximum(g(moved), 0), self.eta * jnp.sqrt(t))
-        return PricedState(moved, queue), Duals(queue, price)
+        return state.after(moved, queue, error), Duals(queue, price)

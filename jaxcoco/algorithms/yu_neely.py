@@ -4,9 +4,9 @@ import jax.numpy as jnp
 
 from jaxcoco._common.trees import Tree
 from jaxcoco.algorithms import base
-from jaxcoco.algorithms.base import Algorithm, Context, Duals, PricedState
+from jaxcoco.algorithms.base import Algorithm, Context, Duals
 from jaxcoco.algorithms.feedback import Feedback
-from jaxcoco.algorithms.proximal import proximal_step
+from jaxcoco.algorithms.proximal import ProximalState, proximal_step
 from jaxcoco.sweep import OptionalSweepable
 
 
@@ -51,12 +51,12 @@ class YuNeely(Algorithm):
     def needs_horizon(self) -> bool:
         return self.gamma is None or self.alpha is None
 
-    def init(self, x: Tree, context: Context) -> PricedState:
-        return PricedState(x, base.zeros(x, context.constraints))
+    def init(self, x: Tree, context: Context) -> ProximalState:
+        return ProximalState.first(x, context)
 
     def step(
-        self, state: PricedState, feedback: Feedback, context: Context
-    ) -> tuple[PricedState, Duals]:
+        self, state: ProximalState, feedback: Feedback, context: Context
+    ) -> tuple[ProximalState, Duals]:
         gamma = base.scheduled(self.gamma, lambda: context.horizon**0.25)
         beta = base.scheduled(
             self.beta, lambda: context.constraints**0.5 * context.constraint_lipschitz
@@ -64,7 +64,6 @@ class YuNeely(Algorithm):
         alpha = base.scheduled(self.alpha, lambda: (beta**2 + 1) * jnp.sqrt(context.horizon) / 2)
         h = gamma * feedback.constraint
         price = gamma * ((queue := jnp.maximum(-h, state.queue + h)) + h)
-        moved = proximal_step(
-            state.x, feedback.loss_grad, feedback.constraint_at, price, alpha, context.domain
-        )
-        return PricedState(moved, queue), Duals(queue, price)
+        step = state.x, feedback.loss_grad, feedback.constraint_at, price, alpha
+        moved, error = proximal_step(*step, context.domain, return_error=True)
+        return state.after(moved, queue, error), Duals(queue, price)

@@ -13,9 +13,11 @@ import numpy as np
 
 from jaxcoco._common import files, trees
 from jaxcoco._common.fingerprint import saved_digest
+from jaxcoco.algorithms.proximal import step_errors
 from jaxcoco.engine.packing import Packed
 from jaxcoco.engine.plan import Arrays, Plan, Tile
 from jaxcoco.errors import InputError
+from jaxcoco.round import Job, first_run
 
 CHECKPOINT_FORMAT = 1
 MANIFEST = "study.json"
@@ -24,6 +26,11 @@ MANIFEST = "study.json"
 def _comparator_of(plan: Plan, tile: Tile) -> str:
     leaves = jax.tree.leaves(plan.jobs[tile.job].model.comparator)
     return saved_digest([np.moveaxis(leaf, 0, -1)[..., None, :, None] for leaf in leaves])
+
+
+def _step_errors_of(job: Job) -> list[str]:
+    one_cell = trees.shapes_of(jax.tree.map(operator.itemgetter(0), job))
+    return step_errors(trees.by_path(jax.eval_shape(first_run, one_cell, 0)))
 
 
 def _under(prefix: str, arrays: Arrays) -> Arrays:
@@ -79,6 +86,7 @@ class Checkpoint:
 
     def _pieces(self, plan: Plan) -> Iterator[tuple[Tile, Arrays, str | None]]:
         """Every whole piece that this plan can go on from."""
+        errors = list(map(_step_errors_of, plan.jobs))
         for header, arrays in self._saved():
             wanted = plan.record[plan.record <= header["done"]]
             mine = header["study"] == self._study and header["done"] <= plan.rounds
@@ -86,9 +94,9 @@ class Checkpoint:
                 keep = np.searchsorted(arrays["record"], wanted)
                 rows = {name: a[keep] for name, a in _under("rows/", arrays).items()}
                 progress = {"done": header["done"], "careful": header["careful"]}
-                run = Packed.of(_under("run/", arrays))
-                tile = Tile(*header["tile"])._replace(**progress, run=run)
-                yield tile, rows, header["comparator"]
+                tile, zero = Tile(*header["tile"]), np.zeros_like(arrays["run/peaks/constraint"])
+                run = Packed.of(dict.fromkeys(errors[tile.job], zero) | _under("run/", arrays))
+                yield tile._replace(**progress, run=run), rows, header["comparator"]
 
     def resume(self, plan: Plan) -> Iterator[tuple[Tile, Arrays]]:
         """The furthest saved work on each run, with the rows recorded so far."""

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxcoco.algorithms.primal_dual import PrimalDual
+from jaxcoco.algorithms.proximal import step_errors
 from jaxcoco.inspection.assumptions import PEAKS, exceeded, per_run
 from jaxcoco.problem import Limit, Problem
 from jaxcoco.results.labels import Variables
 from jaxcoco.results.naming import VIOLATIONS, largest_met
 
 FAR_OVER = 0.25  # of a limit, or of the largest |g|
+FAR_OFF = 0.01  # of the domain's diameter
 NOISE = 8  # a total below this many times Σ max(g, 0) / √T may be chance
 
 
@@ -45,6 +47,19 @@ def notes_on(runs: Variables, refuted: list[str], warming: list[str], rounds: in
             "violation still grows linearly. Try Guarded(), more rounds, or gamma_scale > 1 "
             "(which voids the theorems)"
         ) + unknown * ". It may also be that no point is feasible: there is no x* to show one"
+
+
+def unsettled(outcomes: dict[str, dict], diameter: float) -> Iterator[str]:
+    """A note for each algorithm whose proximal steps may have ended far from their answers."""
+    for name, outcome in outcomes.items():
+        errors = [np.fmax.reduce(outcome[path], None) for path in step_errors(outcome)]
+        if (error := max(errors, default=0)) > FAR_OFF * diameter:
+            yield (
+                f"some proximal steps of {name} did not settle, and may have ended up to "
+                f"{min(error, diameter):.2g} from their answers, in a domain of diameter "
+                f"{diameter:.2g}. Scale the constraints down, or write a maximum as one "
+                "constraint for each of its terms"
+            )
 
 
 def _mean_at(runs: Variables, name: str, index: int = -1) -> np.ndarray:

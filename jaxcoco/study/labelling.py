@@ -57,6 +57,7 @@ def label(
     refuted = [reason for claim in found for reason in claim.refuted]
     breaches = [f"{c.breach}. Its bounds took on trust {c.assumed}" for c in found if c.breach]
     said = [*notes.notes_on(variables, refuted, warming, request.rounds), *breaches[:1]]
+    said += notes.unsettled(played.outcomes, float(problem.domain.diameter))
     if not (variables["comparator_status"].values == "infeasible").any():
         others = {name: part for name, part in parts.items() if name not in warming}
         said += notes.far_over(others, problem, limits, model.constraint_names, record)

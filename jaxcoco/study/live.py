@@ -13,6 +13,7 @@ from jaxcoco._common.fingerprint import Code
 from jaxcoco._common.trees import Tree
 from jaxcoco.algorithms.base import Algorithm, Duals
 from jaxcoco.algorithms.guarded import Guarded, readings
+from jaxcoco.algorithms.proximal import step_errors
 from jaxcoco.errors import InputError
 from jaxcoco.inspection import contracts, integers, probes, tracing
 from jaxcoco.model import context_of
@@ -249,6 +250,7 @@ class Learner:
                 typed = trees.cast((algorithm, problem.first_decision, context), learner._dtype)
                 like = jax.eval_shape(lambda rule, *a: rule.init(*a), *typed)
             shapes = {name: a.shape for name, a in trees.by_path({"state": like}).items()}
+            arrays = dict.fromkeys(step_errors(shapes), np.zeros((), learner._dtype)) | arrays
             if {name: a.shape for name, a in arrays.items() if name.startswith("state")} != shapes:
                 raise InputError(
                     f"{path} holds a state of another shape than this problem and algorithm have"
