@@ -282,3 +282,82 @@ def test_a_kink_at_the_centre_does_not_trap_the_search(monkeypatch):
         cp.Problem(cp.Minimize(cost), [rows.data.mean(0) @ x <= 0.5]).solve()
         assert_allclose(found.x, x.value, atol=1e-4)
     assert visited[0] < 2 * visited[1], visited
+
+
+STEEP = {  # loss, constraint, the width of the box, and each entry of x*
+    "an exponential limit": (
+        lambda x: x @ (x - 2),
+        lambda x: jnp.exp(x.sum()) - 2,
+        40,
+        np.log(2) / 3,
+    ),
+    "a Poisson loss": (lambda x: jnp.sum(jnp.exp(x) - 2 * x), lambda x: x.sum() - 3, 90, np.log(2)),
+    "a quartic loss": (lambda x: jnp.sum((x - 1) ** 4), lambda x: x.sum() - 1.5, 1e4, 0.5),
+    "a quartic limit": (lambda x: -x.sum(), lambda x: jnp.sum(x**4) - 3, 1e5, 1),
+    "no feasible point": (lambda x: -x.sum(), lambda x: jnp.sum((x - 1) ** 2) + 0.1, 1e4, np.nan),
+}
+
+
+@pytest.mark.parametrize("name", STEEP)
+@pytest.mark.parametrize(
+    "setting", ["stochastic", pytest.param("adversarial", marks=pytest.mark.slow)]
+)
+def test_steep_functions_on_a_wide_box(name, setting):
+    f, g, width, best = STEEP[name]
+    box = coco.Box(np.zeros(3), width)
+    star = solved(coco.Problem(lambda x, z: f(x), lambda x, z: g(x), NOTHING, box, setting=setting))
+    assert star.status == ("infeasible" if np.isnan(best) else "optimal")
+    assert_allclose(star.x, best, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_every_round_of_a_steep_constraint_is_met():
+    angles = np.random.default_rng(0).uniform(0, np.pi / 2, 400)
+    rows = (
+        np.column_stack([np.cos(angles), np.sin(angles)]) * (1 + np.cos(2 * angles) ** 2)[:, None]
+    )
+    functions = lambda x, z: -x[0] - x[1] / 100, lambda x, z: jnp.exp(z @ x) - np.e
+    box = coco.Box(np.zeros(2), np.array([2, 90]))
+    star = solved(coco.Problem(*functions, coco.Replay(rows), box, setting="adversarial"), 400)
+    x = cp.Variable(2, nonneg=True)
+    assert_allclose(
+        functions[0](star.x, 0), optimum(functions[0](x, 0), [rows @ x <= 1]), rtol=1e-5
+    )
+
+
+HIDDEN = {
+    "uniform": lambda: jax.random.uniform(jax.random.key(1), (3,)),
+    "integers": lambda: jax.random.randint(jax.random.key(1), (3,), 1, 10) / 10,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", HIDDEN)
+@pytest.mark.parametrize("place", ["loss", "constraint", "stream", "adversary"])
+def test_a_draw_with_a_fixed_key_is_the_same_for_the_solver(kind, place):
+    draw = HIDDEN[kind]
+
+    def looped(x):
+        return jax.lax.fori_loop(0, 2, lambda _, total: total + x.sum() / 2, 0 * x[0])
+
+    changes = {
+        "loss": {"loss": lambda x, z: jax.nn.softplus(x @ x - 2 * x @ draw())},
+        "constraint": {"loss": lambda x, z: -looped(x), "constraint": lambda x, z: x - draw()},
+        "stream": {},
+        "adversary": {"setting": "adversarial"},
+    }
+    functions = lambda x, z: jnp.sum((x - z) ** 2), lambda x, z: x.sum() - 9
+    problem = coco.Problem(
+        *functions, coco.Sampled(lambda key, t: draw()), coco.Box(np.zeros(3), 1)
+    )
+    result = quietly(problem.replace(**changes[place]), coco.ScaleFree(), rounds=3, dtype="float32")
+    assert result.attrs["comparator_status"] == "optimal"
+    assert_allclose(result["comparator"], draw(), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_solver_sees_a_rounded_test_as_the_runs_do():
+    stream = coco.Sampled(lambda key, t: 1.0 * (t * 0.1 > 0.3))  # true in round 3, in float64
+    problem = coco.Problem(lambda x, z: (x - z) ** 2, lambda x, z: x - 2, stream, coco.Box(0, 1))
+    result = quietly(problem, coco.ScaleFree(), rounds=4, metrics={"z": lambda x, z: z})
+    assert_allclose(result["comparator"], result["z"][0, -1] / 4, atol=1e-6)

@@ -15,6 +15,7 @@ from support import quadratic, quietly, random_rows
 
 import jaxcoco as coco
 from jaxcoco.comparator import own_points, solver
+from jaxcoco.study import replaying
 
 TARGET = {"target": lambda x, z: z[0]}  # whose mean is the unconstrained optimum in hindsight
 
@@ -190,3 +191,32 @@ def test_functions_that_fail_in_float64_keep_their_runs(reacts):
     with pytest.warns(coco.CocoWarning, match="regret is NaN: the solver works in float64"):
         result = coco.simulate(corner(loss=loss, stream=stream), coco.Paced(), rounds=9, record=[3])
     assert result["regret"].isnull().all() and np.isfinite(result["loss"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["hindsight", "dynamic"])
+def test_a_rounds_data_may_be_its_key(kind):
+    def target(key):
+        return jax.random.randint(key, (3,), 1, 10) / 10
+
+    functions = lambda x, key: jnp.sum((x - target(key)) ** 2), lambda x, key: x.sum() - 9
+    keys, box = coco.Sampled(lambda key, t: key), coco.Box(np.zeros(3), 1)
+    problem, metrics = coco.Problem(*functions, keys, box), {"met": lambda x, key: target(key)}
+    result = quietly(problem.replace(comparator=kind), coco.ScaleFree(), rounds=4, metrics=metrics)
+    found = result["comparator"].values.reshape(-1, 3).mean(axis=0)
+    assert_allclose(found, result["met"][0, -1] / 4, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("role", ["loss", "constraint"])
+@pytest.mark.parametrize("same", [True, False])
+def test_a_run_whose_data_cannot_be_drawn_again_is_doubted(role, same, monkeypatch):
+    functions = {"loss": lambda x, z: (x - 0.3) ** 2, "constraint": lambda x, z: x - 2}
+    functions[role] = lambda x, z: (x - z) ** 2 - 0.9
+    adversary = coco.Adaptive(lambda key, t, x: 1.0 * (x <= 0.5))
+    problem = coco.Problem(**functions, stream=adversary, domain=coco.Box(0, 1), start=0.25)
+    if not same:  # which ties rounding settles otherwise depends on the processor
+        again = replaying.draw_rows
+        monkeypatch.setattr(replaying, "draw_rows", lambda *a: again(*a[:-1], a[-1] + 0.5))
+    result = quietly(problem.replace(comparator="hindsight"), coco.ScaleFree(), rounds=9, seeds=2)
+    assert ("other data" in result.attrs["notes"]) != same

@@ -29,13 +29,17 @@ class Captured(Node):
     code: Code  # its body is a jaxpr that takes the arrays, the numbers, then the arguments
     outputs: Any = static()  # their pytree structure
 
-    def __call__(self, *arguments: Tree) -> Tree:
+    def operands(self, arguments: Tree) -> list[jax.Array]:
+        """Those of its jaxpr."""
         numbers = [a[i] for _, a in sorted(self.numbers.items()) for i in range(len(a))]
-        jaxpr, operands = self.code.body, [*self.arrays, *numbers, *jax.tree.leaves(arguments)]
-        like = [atom.aval for atom in jaxpr.invars]
+        operands = [*self.arrays, *numbers, *jax.tree.leaves(arguments)]
+        like = [atom.aval for atom in self.code.body.invars]
         plain = zip(trees.with_keys(trees.without_keys(operands), like), like, strict=True)
-        typed = [a if trees.is_key(a) else jnp.asarray(a, aval.dtype) for a, aval in plain]
-        return self.outputs.unflatten(jax.core.eval_jaxpr(jaxpr, [], *typed))
+        return [a if trees.is_key(a) else jnp.asarray(a, aval.dtype) for a, aval in plain]
+
+    def __call__(self, *arguments: Tree) -> Tree:
+        results = jax.core.eval_jaxpr(self.code.body, [], *self.operands(arguments))
+        return self.outputs.unflatten(results)
 
 
 def _stays(literal: Any, eqns: list) -> bool:

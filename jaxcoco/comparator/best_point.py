@@ -1,5 +1,6 @@
 """The fixed point x* that regret is measured against."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from jaxcoco.comparator.local_solvers import Program, Tangents
 from jaxcoco.comparator.oracles import Oracle, draw_rows, typical_rows
 from jaxcoco.comparator.warm_start import Pilot, refined
 from jaxcoco.errors import InputError
+from jaxcoco.inspection.integers import parts_read
 from jaxcoco.inspection.tracing import model_of
 from jaxcoco.model import CONSTRAINT, LOSS, Model
 from jaxcoco.problem import Problem, blame
@@ -141,8 +143,7 @@ def before_run(problem: Problem, model: Model, rounds: int, given: np.ndarray | 
         with precision.using(float):
             oracle = Oracle(problem, model)
             if adversarial:
-                ts = np.arange(1, (rounds if model.data_uses("t") else 1) + 1)
-                rows = draw_rows(model_of(problem, float), ROOT, 0, ts)
+                rows = _fixed_rows(problem, model, rounds if model.data_uses("t") else 1)
                 return in_every_round(oracle, rows)
             sample = sampler(problem, model, rounds)
             mean, error, source = limits = expected_limits(problem, model, oracle, sample)
@@ -170,6 +171,22 @@ def sampler(problem: Problem, model: Model, rounds: int) -> Sampler:
     return sample
 
 
+def _fixed_rows(problem: Problem, model: Model, rounds: int) -> Tree:
+    """The data that all runs meet, with float64's further digits if it is the same data there.
+
+    It need not be, after a draw with a fixed key or a test such as sin(πt) > 0.
+    """
+    ts = np.arange(1, rounds + 1)
+    wide = draw_rows(model_of(problem, float), ROOT, 0, ts)
+    tables = all(isinstance(part, streams.Rows) for part in streams.parts(problem.stream))
+    if tables or model.dtype == np.float64:
+        return wide
+    met = draw_rows(model, ROOT, 0, ts)
+    read = [trees.without_keys(parts_read(model, rows[0])) for rows in (wide, met)]
+    alike = map(functools.partial(np.allclose, rtol=1e-6, atol=0), *read)
+    return wide if all(alike) else met
+
+
 def _stand_in(problem: Problem, model: Model, role: int, rounds: int) -> tuple[Tree, bool]:
     """Rows whose average stands for the horizon's expectation, and whether it is exact."""
     read = parts_for(problem, model, role)
@@ -179,7 +196,7 @@ def _stand_in(problem: Problem, model: Model, role: int, rounds: int) -> tuple[T
         return draw_rows(ordered, ROOT, 0, np.arange(1, read[0].rows + 1)), True
     horizon = rounds if "t" in model.uses[role] else 1
     if "key" not in model.uses[role] and horizon * model.data_size <= HINDSIGHT_NUMBERS:
-        return draw_rows(model_of(problem, float), ROOT, 0, np.arange(1, horizon + 1)), True
+        return _fixed_rows(problem, model, horizon), True
     size = model.data_size + trees.count_entries(model.start)
     count = int(np.clip(SAMPLE_NUMBERS // size, 1024, MOST_DRAWS))
     if "state" in model.uses[role]:
@@ -275,7 +292,7 @@ def in_every_round(oracle: Oracle, data: Tree) -> Comparator:
     worst, chosen = oracle.by_row("g", placed, x).max(axis=1), np.zeros(len(data[1]), bool)
     if not np.isfinite(worst).all():
         return _report(solver.Solution(x, "failed", np.inf), "", np.nan)
-    tolerance = solver.FEASIBLE * np.abs(worst).max()
+    at_center = np.abs(worst).max()
     for _ in range(100):
         rows = np.argpartition(np.where(chosen, np.inf, -worst), count - 1)[:count]
         chosen[rows] = True
@@ -283,6 +300,9 @@ def in_every_round(oracle: Oracle, data: Tree) -> Comparator:
         batches.append(oracle.function("constraint by row", jax.device_put(batch)))
         solution = solver.minimize(oracle.program(placed, constraints), oracle.start)
         worst = oracle.by_row("g", placed, solution.x).max(axis=1)
+        # A steep constraint is far larger at the centre than near the answer.
+        slopes = np.abs(constraints(solution.x)[1]) @ (oracle.upper - oracle.lower)
+        tolerance = solver.FEASIBLE * min(at_center, np.abs(worst).max() + slopes.max())
         if (
             solution.status in ("infeasible", "failed")
             or worst.max() <= max(worst[chosen].max(), 0) + tolerance

@@ -62,7 +62,7 @@ class OwnPoints:
         """A solve on data of no run, which tells all the others where to start."""
         oracle, count = self.oracle, len(rows[1])
         kept = np.random.default_rng(0).permutation(count)[:PILOT_ROWS]
-        rows = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[kept], rows))
+        rows = jax.device_put(jax.tree.map(lambda leaf: leaf[kept], jax.device_get(rows)))
         star = best_point.on_average(oracle, rows, limits := self._limits_of(rows))
         if star.exists:
             program = oracle.program(rows, best_point.both_sides(oracle, limits.mean))

@@ -12,12 +12,16 @@ import numpy as np
 from scipy import optimize
 
 from jaxcoco.comparator import local_solvers
-from jaxcoco.comparator.local_solvers import Program, Tangents
+from jaxcoco.comparator.local_solvers import Program
+from jaxcoco.comparator.units import NEARBY, Units, relative_size
 from jaxcoco.subgradients import wiggle
 
 NUDGE = 1e-11  # of the domain's size
 FEASIBLE = 1e-8  # of a constraint's range over the domain
 TARGET, OPTIMAL, USABLE = 2e-7, 1e-5, 1e-3  # relative gaps
+BEYOND_ROUNDING = 1e-4  # of a constraint's change near a point: more than rounded data can explain
+COARSE = 1e-3  # the loss's unit near the answer, over the one that was used
+RESCALINGS = 100  # each gains some 1e8, and e^x on a wide box can start at 1e300
 EFFORT = 1e9  # numbers read by the level method, over its steps between two linear programs
 MANY_DIMENSIONS = 150  # past this, SLSQP's and the level method's dense steps are too slow
 LP_OPTIONS = {
@@ -31,33 +35,6 @@ class Solution(NamedTuple):
     x: np.ndarray
     status: str  # optimal, inaccurate, infeasible or failed
     gap: float  # how far the objective at x can be above the optimum
-
-
-def _normalised(program: Program, start: np.ndarray) -> tuple[Program, float]:
-    """The program with each function divided by a measure of its range."""
-    width = program.upper - program.lower
-    shares = np.random.default_rng(0).random((2, len(start)))
-    others = [program.project(program.lower + width * share) for share in shares]
-    points = [start, *((start + other) / 2 for other in others)]
-
-    def scale(ranges: list) -> np.ndarray:
-        finite = np.nan_to_num(ranges, nan=0, posinf=0)
-        middle, largest = np.median(finite, axis=0), finite.max(axis=0)
-        return np.where(middle > 0, middle, np.where(largest > 0, largest, 1))
-
-    loss_unit = float(scale([np.linalg.norm(program.objective(x)[1] * width) for x in points]))
-    tangents = map(program.constraints, points)
-    units = scale([np.abs(g) + np.linalg.norm(dg * width, axis=1) for g, dg in tangents])
-
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = program.objective(x)
-        return value / loss_unit, gradient / loss_unit
-
-    def constraints(x: np.ndarray) -> Tangents:
-        values, gradients = program.constraints(x)
-        return values / units, gradients / units[:, None]
-
-    return program._replace(objective=objective, constraints=constraints), loss_unit
 
 
 def _with_true_slopes(program: Program, center: np.ndarray) -> tuple[Program, np.ndarray]:
@@ -182,13 +159,37 @@ class _Planes:
 
 
 def minimize(program: Program, start: np.ndarray) -> Solution:
+    """A steep function is huge around the start, so the answer is judged in its own units too."""
     with np.errstate(all="ignore"):
-        return _minimize(program, start)
+        found = _minimize(program, start, units := Units.around(program, start))
+        for _ in range(RESCALINGS):
+            if found.status in ("infeasible", "failed"):
+                return found
+            x, size = found.x, relative_size(program, found.x)
+            near, loss = Units.around(program, x, NEARBY * size), program.objective(x)[0]
+            broken = (program.constraints(x)[0] > BEYOND_ROUNDING * size * near.constraints).any()
+            coarse = near.loss < COARSE * units.loss and not 0 < found.gap <= OPTIMAL * abs(loss)
+            if not broken and not coarse:
+                return found
+            units = Units(
+                min(units.loss, near.loss), np.minimum(units.constraints, near.constraints)
+            )
+            again = _minimize(program, start, units, x)
+            gain = loss - program.objective(again.x)[0]
+            better = gain > OPTIMAL * max(abs(loss), near.loss * size)
+            if not broken and (again.status == "infeasible" or not better):
+                return found
+            found = again
+        return found._replace(status="failed")
 
 
-def _minimize(program: Program, start: np.ndarray) -> Solution:
-    quick, loss_unit = _normalised(program, start)
-    program, first = _with_true_slopes(quick, start)
+def _minimize(
+    program: Program, start: np.ndarray, units: Units, earlier: np.ndarray | None = None
+) -> Solution:
+    """With an `earlier` answer, it goes on from there."""
+    program, first = _with_true_slopes(quick := units.divide(program), start)
+    if earlier is not None:
+        start = first = earlier
     small = len(start) <= MANY_DIMENSIONS
     guess = (local_solvers.slsqp if small else local_solvers.multipliers)(quick, first)
     planes = _Planes(program, start)
@@ -226,7 +227,7 @@ def _minimize(program: Program, start: np.ndarray) -> Solution:
     error = max(max(value - bound, 0) / _magnitude(value), violation * OPTIMAL / (10 * FEASIBLE))
     status = "optimal" if error <= OPTIMAL else "inaccurate" if error <= USABLE else "failed"
     x = _restored(program, x)
-    return Solution(x, status, max(program.objective(x)[0] - bound, 0) * loss_unit)
+    return Solution(x, status, max(program.objective(x)[0] - bound, 0) * units.loss)
 
 
 def _restored(program: Program, x: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from jaxcoco.results.labels import flat_decisions
 from jaxcoco.study import progress, resuming
 from jaxcoco.study.inspecting import Inspection, traced_jobs
 from jaxcoco.study.planning import plan_of
+from jaxcoco.study.replaying import doubted_where_redrawn
 from jaxcoco.study.request import Request
 from jaxcoco.study.solving import Own, own_comparators
 
@@ -62,7 +63,11 @@ def run(request: Request, inspection: Inspection, comparators: list[Comparator] 
             for key in [key for key in outcome if key.startswith("rows/")]:
                 outcome[key] = outcome[key][request.record - 1]
         if inspection.keeps_path and comparators is None:
-            own[name], losses = own_comparators(request, inspection, store, cells, paths)
+            found, losses = own_comparators(request, inspection, store, cells, paths)
+            models = [inspection.models[cell] for cell in cells]
+            own[name] = doubted_where_redrawn(
+                request, models, constants[cells], found, outcome, paths
+            )
         elif comparators is None or (store and store.stale_regret):
             own[name], losses = baseline()[0], baseline()[1][:, cells]
             if comparators and RESIDUAL in outcome:
