@@ -17,7 +17,7 @@ from scipy import special
 
 from jaxcoco import draws
 from jaxcoco._common import jaxprs
-from jaxcoco.engine.lanes import machine, team
+from jaxcoco.engine.lanes import keys, machine, team
 from jaxcoco.engine.lanes.assembly import Routine
 from jaxcoco.engine.lanes.expansions import root_of_gram
 from jaxcoco.engine.lanes.fusion import Fused
@@ -719,3 +719,13 @@ def test_a_loop_that_draws_is_skipped_only_if_nothing_needs_it(selection, branch
 def test_what_only_xla_can_compile_is_refused(fn):
     with pytest.raises(Unsupported):
         natively(fn, np.ones((4, 2, 2), "float32"), lanes=4, mapped=(0,))
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.0, 1.0), (1.0, 0.0), (-1.0, 1.0)])
+def test_a_uniform_draw_keeps_its_floor_unless_that_is_idle(low, high):
+    def draw(words):
+        return jax.random.uniform(jax.random.wrap_key_data(words), (40,), "float32", low, high)
+
+    words = np.array([3, 4], "uint32")
+    assert any(map(keys.is_uniform, jax.make_jaxpr(draw)(words).eqns))
+    assert_as_jax(draw, words, tolerance=0)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcoco._common import jaxprs, trees
 from jaxcoco._common.jacobian.bottlenecks import is_norms_of_product
 from jaxcoco._common.trees import Tree
-from jaxcoco.engine.lanes import control, reductions, views
+from jaxcoco.engine.lanes import control, keys, reductions, views
 from jaxcoco.engine.lanes.assembly import Routine
 from jaxcoco.engine.lanes.dealing import LONG_ROW
 from jaxcoco.engine.lanes.expansions import expansion_of, root_of_gram
@@ -101,6 +101,8 @@ class Graph:
                 raise Unsupported(name)
             if is_norms_of_product(eqn) and operands[1].depth == 0 < operands[0].depth:
                 return self._with_square_matrix(eqn, operands[0], operands[1], seen)
+            if keys.is_uniform(eqn) and [each.constant for each in operands[1:]] == [0, 1]:
+                return self.build(keys.without_floor(eqn.params["jaxpr"]), operands, seen)
             if name in CALLS:
                 return self.build(jaxprs.with_consts(eqn.params[CALLS[name]]), operands, seen)
             if (
