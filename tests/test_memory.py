@@ -1,6 +1,7 @@
 """What is remembered between calls is never stale, and has a bound."""
 
 import dataclasses
+import enum
 import functools
 import gc
 import json
@@ -244,6 +245,24 @@ def test_an_edit_is_seen_in_a_class_a_slot_or_a_data_frame():
 
     found = [float(purity.capture_pure("loss", function, function)()) for _ in edits()]
     assert found == list(range(7))
+
+
+def test_a_swap_of_an_enums_member_or_of_a_function_is_seen_past_many_names():
+    mode, gone = enum.Enum("Mode", "LOW HIGH"), jnp.ones(3)
+    frame = pd.DataFrame({"name": ["a"], **{f"column {i}": [0.0] for i in range(400)}})
+    settings = {"inner": {"mode": mode.LOW, "rounding": np.floor, "scale": 1.0}, "unused": gone}
+    gone.delete()
+
+    @jax.jit
+    def total():
+        own, sizes = settings["inner"], {mode.LOW: 0.5, mode.HIGH: 2.5}
+        return own["scale"] * own["rounding"](sizes[own["mode"]]) + frame["column 0"][0]
+
+    def after(**changes):
+        settings["inner"].update(changes)
+        return float(purity.capture_pure("loss", total, total)())
+
+    assert [after(), after(mode=mode.HIGH), after(rounding=np.ceil), after(scale=2)] == [0, 2, 3, 6]
 
 
 def test_a_table_in_a_jitted_helper_is_not_kept():

@@ -29,11 +29,12 @@ from jaxcoco.streams import JITTED
 from jaxcoco.subgradients import inner_point, observe
 
 TRIES = 32  # another thread may use a generator during some of them, but hardly during all
-MOST_OBJECTS = 300  # looked at in the search from a function
+MOST_OBJECTS, MOST_VALUES = 300, 5000  # looked into, and looked at, in the search from a function
 LIBRARIES = ("jax", "numpy", "scipy", "optax")
 # Packages whose classes hold no setting of a user's.
 NO_SETTINGS = {*LIBRARIES, *sys.stdlib_module_names, "flax", "jaxcoco", "jaxlib", "xarray"}
 STATEFUL = (np.random.Generator, np.random.RandomState, random.Random)
+NAMED = (types.FunctionType, types.BuiltinFunctionType, np.ufunc, JITTED, type)
 KEPT_BY_JAX = ("cond", "scan", "while", "remat2", "checkpoint")
 IMPURE = (
     "gives something else each time that it is called, as with NumPy's or Python's random numbers, "
@@ -68,7 +69,7 @@ def capture_pure(role: str, source: Any, fn: Callable, *arguments: Tree) -> Capt
     eqns = captured.code.body.eqns
     jitted = any(type(each) is JITTED and not _is_library(each) for each in near)
     if kept := jitted or any(eqn.primitive.name in KEPT_BY_JAX for eqn in eqns):
-        captured, drew = trace(digest([each for each in near if _is_plain(each)]))
+        captured, drew = trace(_settings_among(near))
     sketch = _sketch(captured)
     if drew:
         confirm()
@@ -112,17 +113,30 @@ def _states(generators: list) -> tuple:
 
 
 def _is_plain(value: Any) -> bool:
+    if isinstance(value, jax.Array):
+        return isinstance(value, jax.core.Tracer) or not value.is_deleted()
     array = isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf"
-    return array or type(value) in (bool, int, float, str) or isinstance(value, jax.Array)
+    return array or type(value) in (bool, int, float, str)
+
+
+def _settings_among(near: list) -> str:
+    """A hash of the values. Other objects, such as an enum's members, count by where they came."""
+    places = dict[int, int]()
+
+    def mark(each: Any) -> tuple:
+        name = getattr(each if isinstance(each, NAMED) else type(each), "__name__", "")
+        return places.setdefault(id(each), len(places)), name
+
+    return digest([each if _is_plain(each) else mark(each) for each in near])
 
 
 def _within_reach(source: Any) -> list:
     """An object comes as often as it is named: a setting may change to another one's number."""
     found, seen = [source], set[int]()
     for place, each in enumerate(found):
-        if len(seen) > MOST_OBJECTS:
+        if len(seen) > MOST_OBJECTS or place > MOST_VALUES:
             return found[:place]
-        if id(each) not in seen:
+        if id(each) not in seen and not _is_plain(each):
             seen.add(id(each))
             with contextlib.suppress(Exception):  # an object may raise anything for a name
                 found += _named_by(each)[:MOST_OBJECTS]
@@ -147,7 +161,7 @@ def _named_by(value: Any) -> list:
     """What a function or an object refers to. Libraries are not entered."""
     if isinstance(value, np.ndarray):
         # A long column of names would use up the search.
-        return list(value.flat) if value.dtype == object and value.size < MOST_OBJECTS / 10 else []
+        return list(value.flat) if value.dtype == object and value.size <= MOST_OBJECTS else []
     if _is_library(value) or isinstance(value, types.ModuleType):
         return []
     if isinstance(value, type):

@@ -19,7 +19,6 @@ from jaxcoco._common.checks import contract
 from jaxcoco._common.fingerprint import Code
 from jaxcoco._common.memory import recall
 from jaxcoco._common.trees import Tree
-from jaxcoco._common.widening import draws_numbers, with_same_draws
 from jaxcoco.errors import InputError
 from jaxcoco.inspection.markov import captured_markov
 from jaxcoco.inspection.purity import capture_pure
@@ -62,10 +61,6 @@ def widened(problem: Problem, model: Model) -> Model:
     data = structure.unflatten(
         a.update(dtype=np.int64) if a.dtype == np.int32 else a for a in leaves
     )
-    own = {name: getattr(model, name) for name in ("loss", "constraint", "expected_constraint")}
-    drawing = {name: with_same_draws(fn) for name, fn in own.items() if fn and draws_numbers(fn)}
-    if model.dtype == np.float32:
-        problem = trees.unchecked(problem, **drawing)
     return model_for_data(problem, data, float)
 
 
