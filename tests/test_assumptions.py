@@ -175,3 +175,15 @@ def test_products_are_exact_unless_the_user_asks_and_then_still_convex(asked):
     with jax.default_matmul_precision(asked):
         assert "regret_bound" in coco.simulate(problem, coco.ScaleFree(), rounds=5)
     assert seen == {asked or "highest"}
+
+
+@pytest.mark.slow
+def test_rounds_that_are_not_played_refute_nothing_and_their_estimates_are_noted():
+    fading = coco.Sampled(lambda key, t: 1 - t / 100)
+    problem = coco.Problem(lambda x, z: z * x**2, lambda x, z: x - 0.9, fading, coco.Box(0, 1))
+    notes = quietly(problem, coco.ScaleFree(), rounds=100).attrs["notes"]
+    assert "not convex" not in notes
+    assert f"state loss_lipschitz={1.25 * 2 * 0.99:.2f}"[:-1] in notes
+    notes = quietly(problem, coco.ScaleFree(), rounds=2000).attrs["notes"]
+    assert "the loss is not convex" in notes
+    assert "state loss_lipschitz" not in notes

@@ -49,6 +49,11 @@ def rounds_to_try(model: Model, last: int | None = None) -> np.ndarray:
     return np.linspace(1, last or rounds, count).round().astype(np.int32)
 
 
+def looks_beyond(model: Model, rounds: int) -> bool:
+    """Whether the first tour meets data that this horizon does not."""
+    return model.data_uses("t") and rounds < rounds_to_try(model)[-1]
+
+
 def probe(
     model: Model, last: int | None = None, inward: float = 0, brief: bool = False
 ) -> Findings:
@@ -70,14 +75,14 @@ def probe(
         return _probe(model, root, ts, share, horizon=horizon, at_once=effort.most_at_once)
 
 
-def examine(model: Model, brief: bool) -> Findings:
+def examine(model: Model, brief: bool, last: int | None = None) -> Findings:
     """`probe`, which also tells a function that is not convex from a slope that is false.
 
     Autodiff is right almost everywhere, so a convex function passes just inside the same points.
     """
-    found = jax.device_get(probe(model, brief=brief))
+    found = jax.device_get(probe(model, last, brief=brief))
     if suspects := [role for role in ROLES if found[role] < 0]:
-        inside = jax.device_get(probe(model, inward=INWARD, brief=brief))
+        inside = jax.device_get(probe(model, last, INWARD, brief))
         cleared = [role for role in suspects if inside[role] >= 0]
         found |= {role: inside[role] for role in cleared}
         found |= {f"{role} at an edge": not found[f"{role} at the start"] for role in cleared}

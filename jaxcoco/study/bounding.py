@@ -1,16 +1,18 @@
 """Each cell's bounds: given with what they still assume, or withheld with the reason."""
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from jaxcoco import sweep
+from jaxcoco import streams, sweep
 from jaxcoco._common import trees
 from jaxcoco.algorithms.base import Context, Guarantee
 from jaxcoco.comparator.best_point import Comparator
-from jaxcoco.inspection import assumptions
+from jaxcoco.inspection import assumptions, probes
+from jaxcoco.inspection.assumptions import PEAKS
 from jaxcoco.inspection.breaches import breach
 from jaxcoco.model import context_of
 from jaxcoco.problem import CONSTANTS, Problem
@@ -18,6 +20,8 @@ from jaxcoco.results.labels import Variables
 from jaxcoco.study.inspecting import Inspection, sizes_around
 from jaxcoco.study.request import Request
 from jaxcoco.study.running import Played
+
+OVERSTATED = 5  # an estimate, over what the played rounds would give
 
 
 class Claim(NamedTuple):
@@ -81,3 +85,24 @@ def claims(
             trusted = assumptions.taken_on_trust(known, model, own)
             found.append(Claim(broke or guarantee, trusted, [], broke))
     return found
+
+
+def overstated(request: Request, inspection: Inspection, runs: Variables) -> Iterator[str]:
+    """A note if estimates come from rounds after the horizon, and are far too large for it."""
+    problem, model = request.problem, inspection.models[0]
+    estimated = [name for name in CONSTANTS if getattr(problem, name) is None]
+    tables = all(isinstance(part, streams.Rows) for part in streams.parts(problem.stream))
+    if tables or not estimated or not probes.looks_beyond(model, request.rounds):
+        return
+    tours = [sizes_around(request, inspection, i, None) for i in range(len(inspection.models))]
+    advice = []
+    for name in estimated:
+        met = max(*(a[name] for a in tours), np.fmax.reduce(runs[PEAKS[name]].values, None))
+        if 0 < OVERSTATED * (enough := probes.MARGIN * met) < (used := runs[name].values.max()):
+            advice.append(f"{name}={enough:.3g} (estimated: {used:.3g})")
+    if advice:
+        yield (
+            f"the constants were estimated on rounds 1 to {probes.DRAWS:,}, where the stream gets "
+            f"far larger than in those played, and some rules then learn slowly; state "
+            f"{', '.join(advice)}"
+        )

@@ -12,10 +12,10 @@ from jaxcoco._common import memory, precision, trees
 from jaxcoco._common.fingerprint import Code, digest
 from jaxcoco._common.memory import recall
 from jaxcoco.comparator import best_point
-from jaxcoco.inspection import contracts, integers, probes, purity, tracing
+from jaxcoco.inspection import assumptions, contracts, integers, probes, purity, tracing
 from jaxcoco.inspection.measures import captured_metrics
 from jaxcoco.model import Model
-from jaxcoco.problem import Problem
+from jaxcoco.problem import CONSTANTS, Problem
 from jaxcoco.round import Job
 from jaxcoco.study.request import MOST_BYTES, Request
 
@@ -53,7 +53,13 @@ def inspect(request: Request) -> Inspection:
     brief = probes.states_all(request.problem)
 
     def probed(model: Model, content: Code) -> probes.Findings:
-        return recall(("findings", content, brief), lambda: probes.examine(model, brief), content)
+        examine = functools.partial(probes.examine, model, brief)
+        found = recall(("findings", content, brief), examine, content)
+        if not assumptions.not_convex(found) or not probes.looks_beyond(model, request.rounds):
+            return found
+        key = "findings", content, brief, request.rounds  # unplayed rounds refute nothing
+        played = recall(key, functools.partial(examine, request.rounds), content)
+        return played | {name: found[name] for name in CONSTANTS}
 
     if all(memory.cache.has(("findings", content, brief)) for content in contents):
         findings = futures.Future[list[probes.Findings]]()

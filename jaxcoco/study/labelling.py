@@ -16,7 +16,7 @@ from jaxcoco.metrics import Max
 from jaxcoco.problem import CONSTANTS
 from jaxcoco.results import labels, naming, notes
 from jaxcoco.results.labels import Variables
-from jaxcoco.study.bounding import Claim, claims
+from jaxcoco.study.bounding import Claim, claims, overstated
 from jaxcoco.study.inspecting import Inspection
 from jaxcoco.study.request import Request
 from jaxcoco.study.running import Played
@@ -57,6 +57,7 @@ def label(
     refuted = [reason for claim in found for reason in claim.refuted]
     breaches = [f"{c.breach}. Its bounds took on trust {c.assumed}" for c in found if c.breach]
     said = [*notes.notes_on(variables, refuted, warming, request.rounds), *breaches[:1]]
+    said += overstated(request, inspection, variables)
     said += notes.unsettled(played.outcomes, float(problem.domain.diameter))
     if not (variables["comparator_status"].values == "infeasible").any():
         others = {name: part for name, part in parts.items() if name not in warming}
