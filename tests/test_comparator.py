@@ -361,3 +361,41 @@ def test_the_solver_sees_a_rounded_test_as_the_runs_do():
     problem = coco.Problem(lambda x, z: (x - z) ** 2, lambda x, z: x - 2, stream, coco.Box(0, 1))
     result = quietly(problem, coco.ScaleFree(), rounds=4, metrics={"z": lambda x, z: z})
     assert_allclose(result["comparator"], result["z"][0, -1] / 4, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [None, "hindsight"])
+def test_so_it_does_a_test_of_the_data_inside_the_loss(kind):
+    levels = jnp.array([0.1, 0.2, 0.3, 0.4, 0.5], "float32")
+    drawn = coco.Sampled(lambda key, t: jax.random.choice(key, levels))
+    functions = lambda x, z: (x - 1.0 * (z > 0.3)) ** 2, lambda x, z: x - 2
+    stream = drawn if kind else coco.Replay(jnp.tile(levels, 4))
+    problem = coco.Problem(*functions, stream, coco.Box(0, 1), comparator=kind)
+    result = quietly(problem, coco.ScaleFree(), rounds=20, metrics={"over": lambda x, z: z > 0.3})
+    assert_allclose(result["comparator"].item(), result["over"][0, -1] / 20, atol=1e-5)
+
+
+def unscaled(largest):
+    rng, scales = np.random.default_rng(0), np.geomspace(1, largest, 5)
+    X = rng.normal(size=(50, 5)) * scales
+    return X, X @ (0.5 / scales) + 0.3 * rng.normal(size=50)
+
+
+@pytest.mark.parametrize("largest", [1e5, 1e7])
+def test_least_squares_on_unscaled_features(largest):
+    X, y = unscaled(largest)
+    functions = lambda x, z: (z[0] @ x - z[1]) ** 2, lambda x, z: x[0] - 5
+    star = solved(coco.Problem(*functions, coco.Replay((X, y)), coco.Box(-np.ones(5), 1)), 50)
+    found, least = np.mean((X @ star.x - y) ** 2), np.linalg.lstsq(X, y)[1].item() / 50
+    assert_allclose(found, least, rtol=1e-5)
+    assert found - least <= star.gap
+
+
+@pytest.mark.parametrize("room", [0.05, -0.05])
+def test_a_limit_on_least_squares_with_unscaled_features(room):
+    X, y = unscaled(1e5)
+    best, (total,), *_ = np.linalg.lstsq(X, y)
+    functions = lambda x, z: -x[0], lambda x, z: (z[0] @ x - z[1]) ** 2 - total / 50 - room
+    star = solved(coco.Problem(*functions, coco.Replay((X, y)), coco.Box(-np.ones(5), 1)), 50)
+    expected = best[0] + (50 * room * np.linalg.inv(X.T @ X)[0, 0]) ** 0.5 if room > 0 else np.nan
+    assert_allclose(star.x[0], expected, rtol=1e-5)

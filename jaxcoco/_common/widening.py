@@ -1,7 +1,4 @@
-"""A float32 function in float64, with the random numbers that it draws in float32.
-
-Traced again in float64, it would draw others from the same key.
-"""
+"""A float32 function in which only the steps that follow from the decision are in float64."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,20 +12,29 @@ from jaxcoco._common.capture import Captured
 from jaxcoco._common.trees import Tree
 
 SINGLE, DOUBLE = np.dtype("float32"), np.dtype("float64")
+JUMPING = {
+    "argmax", "argmin", "ceil", "eq", "floor", "ge", "gt", "le", "lt", "ne", "random_bits",
+    "random_gamma", "random_poisson", "rem", "round", "sign", "sort", "top_k",
+}  # fmt: skip
 
 
-def draws_numbers(captured: Captured) -> bool:
-    eqns = jaxprs.equations(captured.code.body.eqns)
-    return any(eqn.primitive.name.startswith("random_") for eqn in eqns)
+def may_jump(captured: Captured) -> bool:
+    """Whether more digits could change its value by more than rounding."""
+
+    def jumps(eqn: Any) -> bool:
+        if eqn.primitive.name == "convert_element_type":
+            return eqn.invars[0].aval.dtype == SINGLE and eqn.params["new_dtype"].kind in "biu"
+        tests_for_nan = eqn.primitive.name == "ne" and eqn.invars[0] is eqn.invars[1]
+        return eqn.primitive.name in JUMPING and not tests_for_nan
+
+    return any(map(jumps, jaxprs.equations(captured.code.body.eqns)))
 
 
-def with_same_draws(captured: Captured) -> Callable:
-    """Only the steps that follow from a float64 argument are widened."""
-
-    def function(*arguments: Tree) -> Tree:
-        operands, given = captured.operands(arguments), jax.tree.leaves(arguments)
-        for place, leaf in enumerate(given, len(operands) - len(given)):
-            operands[place] = leaf if leaf.dtype == DOUBLE else operands[place]
+def widened_in_decision(captured: Captured) -> Callable:
+    def function(x: Tree, *others: Tree) -> Tree:
+        operands, own = captured.operands((x, *others)), jax.tree.leaves(x)
+        first = len(operands) - len(jax.tree.leaves((x, *others)))
+        operands[first : first + len(own)] = own
         results = jaxprs.interpret(jaxprs.with_consts(captured.code.body), operands, _widened)
         return captured.outputs.unflatten(results)
 

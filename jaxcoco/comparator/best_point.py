@@ -12,6 +12,7 @@ from jaxcoco import draws, paths, streams
 from jaxcoco._common import precision, trees
 from jaxcoco._common.trees import Tree
 from jaxcoco.comparator import solver
+from jaxcoco.comparator.cuts import FEASIBLE
 from jaxcoco.comparator.local_solvers import Program, Tangents
 from jaxcoco.comparator.oracles import Oracle, draw_rows, typical_rows
 from jaxcoco.comparator.warm_start import Pilot, refined
@@ -302,7 +303,7 @@ def in_every_round(oracle: Oracle, data: Tree) -> Comparator:
         worst = oracle.by_row("g", placed, solution.x).max(axis=1)
         # A steep constraint is far larger at the centre than near the answer.
         slopes = np.abs(constraints(solution.x)[1]) @ (oracle.upper - oracle.lower)
-        tolerance = solver.FEASIBLE * min(at_center, np.abs(worst).max() + slopes.max())
+        tolerance = FEASIBLE * min(at_center, np.abs(worst).max() + slopes.max())
         if (
             solution.status in ("infeasible", "failed")
             or worst.max() <= max(worst[chosen].max(), 0) + tolerance

@@ -27,9 +27,10 @@ class Program(NamedTuple):
         return np.concatenate(values), np.concatenate(gradients)
 
 
-def slsqp(program: Program, start: np.ndarray) -> np.ndarray:
-    """SciPy's SLSQP, on the unit box so that badly scaled coordinates do no harm."""
-    lower, width = program.lower, np.maximum(program.upper - program.lower, 1e-300)
+def slsqp(program: Program, start: np.ndarray, steps: np.ndarray | None = None) -> np.ndarray:
+    """SciPy's SLSQP, with each coordinate counted in its box's width, or else in these `steps`."""
+    lower, whole = program.lower, np.maximum(program.upper - program.lower, 1e-300)
+    width = whole if steps is None else np.fmin(steps, whole)
     offset, normals = program.planes
 
     @functools.lru_cache(maxsize=1)
@@ -55,7 +56,7 @@ def slsqp(program: Program, start: np.ndarray) -> np.ndarray:
         (start - lower) / width,
         jac=True,
         method="SLSQP",
-        bounds=optimize.Bounds(0, 1),
+        bounds=optimize.Bounds(0, whole / width),
         constraints=constraints,
         options={"ftol": 1e-14, "maxiter": 100 + 2 * len(start)},
     )

@@ -14,7 +14,7 @@ from jaxcoco._common.effort import effort_of
 from jaxcoco._common.memory import of_first, quick_jit
 from jaxcoco._common.trees import Tree
 from jaxcoco.comparator.local_solvers import Program, Tangents
-from jaxcoco.inspection.tracing import widened
+from jaxcoco.comparator.same_functions import as_in_the_runs
 from jaxcoco.model import CONSTRAINT, LOSS, Model
 from jaxcoco.problem import Problem
 from jaxcoco.subgradients import observe, points_nearby
@@ -142,7 +142,7 @@ class Oracle:
     """Answers about one problem. Build and call it with 64-bit types enabled."""
 
     def __init__(self, problem: Problem, model: Model) -> None:
-        wide = jax.device_put(widened(problem, model))
+        wide = jax.device_put(as_in_the_runs(problem, model))
         self.needing = {name: wide.only(name) for _, name in QUESTIONS.values()}
         self.start = trees.flatten(problem.domain.center)
         self.lower, self.upper = map(trees.flatten, problem.domain.bounds())

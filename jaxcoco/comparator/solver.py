@@ -9,26 +9,23 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from jaxcoco.comparator import local_solvers
+from jaxcoco.comparator.cuts import FEASIBLE, Cuts
 from jaxcoco.comparator.local_solvers import Program
-from jaxcoco.comparator.units import NEARBY, Units, relative_size
+from jaxcoco.comparator.units import NEARBY, SMALLEST, Units, curvatures, relative_size
 from jaxcoco.subgradients import wiggle
 
 NUDGE = 1e-11  # of the domain's size
-FEASIBLE = 1e-8  # of a constraint's range over the domain
 TARGET, OPTIMAL, USABLE = 2e-7, 1e-5, 1e-3  # relative gaps
 BEYOND_ROUNDING = 1e-4  # of a constraint's change near a point: more than rounded data can explain
+RESTORED = 1e-15  # of a constraint's range
+UNEXPLAINED = 1e-6  # of the size of a constraint's terms
+RESOLVED = 1e-10  # of the loss's range: the least gap that the linear program can prove
 COARSE = 1e-3  # the loss's unit near the answer, over the one that was used
 RESCALINGS = 100  # each gains some 1e8, and e^x on a wide box can start at 1e300
 EFFORT = 1e9  # numbers read by the level method, over its steps between two linear programs
 MANY_DIMENSIONS = 150  # past this, SLSQP's and the level method's dense steps are too slow
-LP_OPTIONS = {
-    "primal_feasibility_tolerance": 1e-10,
-    "dual_feasibility_tolerance": 1e-10,
-    "presolve": False,
-}
 
 
 class Solution(NamedTuple):
@@ -73,114 +70,65 @@ def _with_true_slopes(program: Program, center: np.ndarray) -> tuple[Program, np
     return program._replace(**functions), first  # type: ignore[arg-type]
 
 
-class _Planes:
-    """The planes so far, as rows `normal · u + lift · level ≤ limit`; x = origin + size · u."""
+def minimize(program: Program, start: np.ndarray) -> Solution:
+    with np.errstate(all="ignore"):
+        found, units = _rescaled(program, start)
+        return _polished(program, found, units)
 
-    def __init__(self, program: Program, origin: np.ndarray) -> None:
-        self.program, self.origin = program, origin
-        self.size = float(np.linalg.norm(program.upper - program.lower))
-        self.box = (program.lower - origin) / self.size, (program.upper - origin) / self.size
-        self.rows = np.empty((0, len(origin) + 2))
-        self.points: list[np.ndarray] = []
-        self.scores: list[tuple[float, float]] = []  # the objective and the worst violation
-        offset, normals = program.planes
-        for sign in (1, -1):
-            self._add(origin, sign * (offset + normals @ origin), sign * normals)
-        self.permanent = len(self.rows)
 
-    def _add(
-        self, x: np.ndarray, values: np.ndarray, gradients: np.ndarray, lift: float = 0
-    ) -> None:
-        limits = gradients @ (x - self.origin) - values
-        rows = np.column_stack([gradients * self.size, np.full(len(values), lift), limits])
-        lengths = np.linalg.norm(rows[:, :-1], axis=1)
-        # A flat plane says nothing, unless it is above 0: then nothing is feasible.
-        keep = np.isfinite(rows).all(axis=1) & ((lengths > 1e-14) | (values > FEASIBLE))
-        units = np.maximum(lengths[keep], 1e-14 + np.abs(limits[keep]) / 1e3)
-        self.rows = np.vstack([self.rows, rows[keep] / units[:, None]])
+def _polished(program: Program, found: Solution, units: Units) -> Solution:
+    """A function's steepest coordinates can hide what the others do, as unscaled features show.
 
-    def visit(self, y: np.ndarray, cuts: int | None = 8) -> None:
-        """Take planes at the point of the domain nearest to y."""
-        x = self.program.project(y)
-        if np.linalg.norm(y - x) > 1e-10 * self.size:
-            self._add(x, np.zeros(1), (y - x)[None] / np.linalg.norm(y - x))
-        for _ in range(20):  # a function may be infinite on the boundary
-            value, gradient = self.program.objective(x)
-            values, gradients = self.program.constraints(x)
-            if np.isfinite([value, *gradient, *values]).all():
-                break
-            x = (x + (self.points[0] if self.points else self.origin)) / 2
-        else:
-            return
-        worst = np.argsort(-values)[:cuts]
-        self._add(x, np.array([value]), gradient[None], lift=-1)
-        self._add(x, values[worst], gradients[worst])
-        self._add(x, *self.program.walls(x))
-        self.points.append(x)
-        self.scores.append((value, values.max(initial=0)))
-
-    def lowest(self) -> optimize.OptimizeResult:
-        """The least level that the planes allow. Far too many of them are thinned out."""
-        cost = np.eye(1, len(self.origin) + 1, len(self.origin))[0]
-        bounds = [*zip(*self.box, strict=True), (None, None)]
-        normals, limits = self.rows[:, :-1], self.rows[:, -1]
-        for options in (LP_OPTIONS, {}):
-            found = optimize.linprog(cost, normals, limits, bounds=bounds, options=options)
-            if found.status in (0, 2):
-                break
-        most = 100 + 8 * len(self.origin)
-        if found.status == 0 and len(self.rows) > 2 * most:
-            found.slack[: self.permanent] = found.slack[-most // 2 :] = -1
-            self.rows = self.rows[np.sort(np.argsort(found.slack)[: 3 * most // 2])]
+    So if the loss, or a violation, is tiny beside its function's range, the local solver goes on
+    with steps that suit the curvature along each coordinate.
+    """
+    x, (loss, _) = found.x, program.objective(found.x)
+    if found.status in ("infeasible", "failed") or len(x) > MANY_DIMENSIONS:
+        return found
+    (values, normals), small = program.constraints(x), 0 < abs(loss) < COARSE * units.loss
+    entries = np.maximum(np.abs(x), SMALLEST * (program.upper - program.lower))
+    excused = RESTORED * units.constraints + UNEXPLAINED * np.abs(normals) @ entries
+    if not small and (values <= excused).all():
+        return found
+    excused += UNEXPLAINED * (bends := curvatures(program, x))[1:] @ entries**2
+    broken = values > excused
+    if not small and not broken.any():
         return found
 
-    def nearest(self, x: np.ndarray, level: float) -> np.ndarray | None:
-        """The point nearest to x that the planes allow at this level (least squares)."""
-        u, identity = (x - self.origin) / self.size, np.eye(len(x))
-        normals = np.vstack([self.rows[:, :-2], -identity, identity])
-        limits = self.rows[:, -1] - self.rows[:, -2] * level
-        excess = normals @ u - np.concatenate([limits, -self.box[0], self.box[1]])
-        unit, target = excess.max(), np.eye(1, len(x) + 1, len(x))[0]
-        if unit <= 0:
-            return None
-        system = np.vstack([-normals.T, np.maximum(excess / unit, -1e9)])
-        try:
-            residual = system @ optimize.nnls(system, target, maxiter=20 * len(excess))[0] - target
-        except RuntimeError:
-            return None
-        found = residual[-1] < -1e-14
-        return x - self.size * unit * residual[:-1] / residual[-1] if found else None
-
-    def best(self, bound: float) -> tuple[np.ndarray, float, float]:
-        """The point that is closest to both the bound and feasibility, with its two scores."""
-        values, violations = np.array(self.scores).T
-        index = np.argmin(np.maximum(values - bound, violations - FEASIBLE / 2))
-        return self.points[index], values[index], violations[index]
-
-
-def minimize(program: Program, start: np.ndarray) -> Solution:
-    """A steep function is huge around the start, so the answer is judged in its own units too."""
-    with np.errstate(all="ignore"):
-        found = _minimize(program, start, units := Units.around(program, start))
-        for _ in range(RESCALINGS):
-            if found.status in ("infeasible", "failed"):
-                return found
-            x, size = found.x, relative_size(program, found.x)
-            near, loss = Units.around(program, x, NEARBY * size), program.objective(x)[0]
-            broken = (program.constraints(x)[0] > BEYOND_ROUNDING * size * near.constraints).any()
-            coarse = near.loss < COARSE * units.loss and not 0 < found.gap <= OPTIMAL * abs(loss)
-            if not broken and not coarse:
-                return found
-            units = Units(
-                min(units.loss, near.loss), np.minimum(units.constraints, near.constraints)
-            )
-            again = _minimize(program, start, units, x)
-            gain = loss - program.objective(again.x)[0]
-            better = gain > OPTIMAL * max(abs(loss), near.loss * size)
-            if not broken and (again.status == "infeasible" or not better):
-                return found
-            found = again
+    sizes = np.append(100 * abs(loss) if small else units.loss, np.where(broken, values, np.inf))
+    own = Units(sizes[0], np.minimum(sizes[1:], units.constraints)).divide(program)
+    guess = local_solvers.slsqp(own, x, (bends / sizes[:, None]).sum(axis=0) ** -0.5 / 10)
+    y = _restored(own, program.project(guess)) if np.isfinite(guess).all() else x
+    violation, gain = own.constraints(y)[0].max(initial=0), loss - program.objective(y)[0]
+    gap = max(found.gap - gain, RESOLVED * units.loss)
+    if broken.any() and (program.constraints(y)[0] > excused).any():
         return found._replace(status="failed")
+    if broken.any():
+        return Solution(y, found.status if gap < OPTIMAL * units.loss else "inaccurate", gap)
+    better = gain > OPTIMAL * abs(loss) and violation <= RESTORED
+    return Solution(y, found.status, gap) if better else found
+
+
+def _rescaled(program: Program, start: np.ndarray) -> tuple[Solution, Units]:
+    """A steep function is huge around the start, so the answer is judged in its own units too."""
+    found = _minimize(program, start, units := Units.around(program, start))
+    for _ in range(RESCALINGS):
+        if found.status in ("infeasible", "failed"):
+            return found, units
+        x, size = found.x, relative_size(program, found.x)
+        near, loss = Units.around(program, x, NEARBY * size), program.objective(x)[0]
+        broken = (program.constraints(x)[0] > BEYOND_ROUNDING * size * near.constraints).any()
+        coarse = near.loss < COARSE * units.loss and found.gap > OPTIMAL * abs(loss)
+        if not broken and not coarse:
+            return found, units
+        finer = Units(min(units.loss, near.loss), np.minimum(units.constraints, near.constraints))
+        again = _minimize(program, start, finer, x)
+        gain = loss - program.objective(again.x)[0]
+        better = gain > OPTIMAL * max(abs(loss), near.loss * size)
+        if not broken and (again.status == "infeasible" or not better):
+            return found, units
+        found, units = again, finer
+    return found._replace(status="failed"), units
 
 
 def _minimize(
@@ -192,7 +140,7 @@ def _minimize(
         start = first = earlier
     small = len(start) <= MANY_DIMENSIONS
     guess = (local_solvers.slsqp if small else local_solvers.multipliers)(quick, first)
-    planes = _Planes(program, start)
+    planes = Cuts(program, start)
     for point in (start, guess):
         planes.visit(np.where(np.isfinite(point), point, start), cuts=None)
     if not planes.points:
@@ -206,7 +154,7 @@ def _minimize(
             if violation > FEASIBLE:
                 return Solution(start, "infeasible", np.inf)
             x = planes.points[planes.scores.index((value, violation))]
-            return Solution(_restored(program, x), "optimal", 0.0)
+            return Solution(_restored(program, x), "optimal", RESOLVED * units.loss)
         if lowest.status != 0:
             break
         bound = max(bound, lowest.fun)
@@ -227,7 +175,7 @@ def _minimize(
     error = max(max(value - bound, 0) / _magnitude(value), violation * OPTIMAL / (10 * FEASIBLE))
     status = "optimal" if error <= OPTIMAL else "inaccurate" if error <= USABLE else "failed"
     x = _restored(program, x)
-    return Solution(x, status, max(program.objective(x)[0] - bound, 0) * units.loss)
+    return Solution(x, status, max(program.objective(x)[0] - bound, RESOLVED) * units.loss)
 
 
 def _restored(program: Program, x: np.ndarray) -> np.ndarray:
@@ -237,9 +185,9 @@ def _restored(program: Program, x: np.ndarray) -> np.ndarray:
     """
     for _ in range(40):
         violation = program.constraints(x)[0].max(initial=0)
-        if violation < 1e-15:
+        if violation < RESTORED:
             break
-        planes = _Planes(program, x)
+        planes = Cuts(program, x)
         planes.visit(x, cuts=None)
         following = planes.nearest(x, level=1e6)
         if following is None:

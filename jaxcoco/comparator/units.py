@@ -46,6 +46,18 @@ def relative_size(program: Program, x: np.ndarray) -> float:
     return float(np.clip(np.linalg.norm(x) / width, SMALLEST, 1))
 
 
+def curvatures(program: Program, x: np.ndarray) -> np.ndarray:
+    """Along each coordinate, with a row for the loss and then one for each constraint."""
+
+    def slopes(y: np.ndarray) -> np.ndarray:
+        return np.vstack([program.objective(y)[1], program.constraints(y)[1]])
+
+    width, here = program.upper - program.lower, slopes(x)
+    moves = 1e-6 * np.where(2 * (x - program.lower) > width, -width, width)
+    rises = [(slopes(x + move) - here)[:, i] for i, move in enumerate(np.diag(moves))]
+    return np.nan_to_num(np.abs(np.transpose(rises) / moves), posinf=0)
+
+
 def _typical(ranges: list) -> np.ndarray:
     finite = np.nan_to_num(ranges, nan=0, posinf=0)
     middle, largest = np.median(finite, axis=0), finite.max(axis=0)

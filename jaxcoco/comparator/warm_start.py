@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from jaxcoco.comparator import solver
+from jaxcoco.comparator.cuts import FEASIBLE
 from jaxcoco.comparator.local_solvers import Program
 from jaxcoco.subgradients import wiggle
 
@@ -109,7 +110,7 @@ def _refined(program: Program, pilot: Pilot) -> solver.Solution | None:
         # Breaking a constraint may also have bought a loss that is below the optimum.
         error = max(gap, 10 * weights @ np.maximum(excess, 0))
         allowed = solver.OPTIMAL / 2 * np.clip(abs(value), unit / 100, unit)
-        if error <= allowed and excess[: len(fresh)].max(initial=0) <= solver.FEASIBLE / 100:
+        if error <= allowed and excess[: len(fresh)].max(initial=0) <= FEASIBLE / 100:
             return solver.Solution(x, "optimal", max(gap, 0))
         # All planes of a constraint share its multiplier, which the newest one has in the end.
         prices = weights[: len(fresh)] / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
