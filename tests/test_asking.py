@@ -1,6 +1,7 @@
 """What a step can ask for beyond its gradients: the round's functions, a key, a proximal step."""
 
 import functools
+import warnings
 
 import cvxpy as cp
 import jax
@@ -160,19 +161,34 @@ def test_a_proximal_step_that_stops_short_bounds_its_error(passes):
     assert 1e-4 < np.linalg.norm(np.asarray(found) - y.value) <= float(error)
 
 
+def many_faces(joined):
+    rows = 10 * np.random.default_rng(0).normal(size=(60, 20))
+    return coco.Problem(
+        loss=lambda x, z: -z @ x,
+        constraint=lambda x, z: joined(rows @ x) - 1,
+        stream=coco.Sampled(lambda key, t: jax.random.uniform(key, (20,))),
+        domain=coco.Box(-np.ones(20), 1),
+        comparator=False,
+    )
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("rule", [coco.Mosp(1, 1), coco.Guarded(coco.Mosp(1, 1))])
 def test_steps_that_do_not_settle_are_noted_and_the_advice_helps(rule):
-    rows = 10 * np.random.default_rng(0).normal(size=(60, 20))
+    assert "did not settle" in quietly(many_faces(jnp.max), rule, rounds=5).attrs["notes"]
+    assert "did not settle" not in quietly(many_faces(jnp.ravel), rule, rounds=5).attrs["notes"]
 
-    def notes(constraint):
-        stream = coco.Sampled(lambda key, t: jax.random.uniform(key, (20,)))
-        domain = coco.Box(-np.ones(20), 1)
-        problem = coco.Problem(lambda x, z: -z @ x, constraint, stream, domain, comparator=False)
-        return quietly(problem, rule, rounds=5).attrs["notes"]
 
-    assert "did not settle" in notes(lambda x, z: (rows @ x).max() - 1)
-    assert "did not settle" not in notes(lambda x, z: rows @ x - 1)
+@pytest.mark.slow
+@pytest.mark.parametrize(("joined", "count"), [(jnp.max, 1), (jnp.ravel, 0)])
+def test_a_learner_warns_once_of_steps_that_do_not_settle(joined, count, recwarn):
+    learner = coco.Learner(many_faces(joined), coco.Mosp(1, 1))
+    warnings.simplefilter("always")
+    for z in np.random.default_rng(1).uniform(size=(8, 20)):
+        learner.observe(z)
+    assert [each.filename for each in recwarn if "settle" in str(each.message)] == [
+        __file__
+    ] * count
 
 
 def test_a_rule_with_a_proximal_step_is_compiled_once():

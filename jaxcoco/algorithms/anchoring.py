@@ -12,10 +12,8 @@ import jax.numpy as jnp
 
 from jaxcoco._common import trees
 
-PATIENCE, QUICK = (
-    20,
-    2,
-)  # passes at one anchor, after which its hold may grow, or before it slackens
+PATIENCE = 20  # passes at one anchor, after which its hold may grow
+QUICK = 2  # an anchor that moves on in fewer passes slackens its hold
 OVERSHOOT = 4  # a plane's error at the last solution, over what the pull charges for going there
 
 

@@ -1,6 +1,7 @@
 """A learner for data that arrives one round at a time."""
 
 import os
+import warnings
 from typing import Any, Self
 
 import jax
@@ -14,10 +15,11 @@ from jaxcoco._common.trees import Tree
 from jaxcoco.algorithms.base import Algorithm, Duals
 from jaxcoco.algorithms.guarded import Guarded, readings
 from jaxcoco.algorithms.proximal import step_errors
-from jaxcoco.errors import InputError
+from jaxcoco.errors import CocoWarning, InputError
 from jaxcoco.inspection import contracts, integers, probes, tracing
 from jaxcoco.model import context_of
 from jaxcoco.problem import CONSTANTS, Problem, check_rounds
+from jaxcoco.results import notes
 from jaxcoco.round import first_run, play
 from jaxcoco.study import debugging, signature
 from jaxcoco.subgradients import observe_safely
@@ -94,6 +96,7 @@ class Learner:
         self._problem = trees.unchecked(problem, stream=None, start=problem.first_decision)
         self._state: Any = None  # made in round 1, which shows how many constraints there are
         self._jobs: dict[str, tuple] = {}  # for each shape of data
+        self._diameter, self._has_warned = float(problem.domain.diameter), False
         self.round = 0
         self.loss = self.violation = self.hard_violation = np.float64(0)
         self.queue: Any = None
@@ -176,7 +179,15 @@ class Learner:
         self._state, self.round = state, self.round + 1
         self.loss, self.violation = self.loss + loss, self.violation + constraint
         self.hard_violation = self.hard_violation + np.maximum(constraint, 0)
+        self._warn_of_unsettled_steps()
         return self.decision
+
+    def _warn_of_unsettled_steps(self) -> None:
+        if not self._has_warned:
+            states = {type(self._algorithm).__name__: trees.by_path({"state": self._state})}
+            for note in notes.unsettled(states, self._diameter):
+                self._has_warned = True
+                warnings.warn(note, CocoWarning, stacklevel=3)
 
     def _signature(self) -> dict[str, Any]:
         constraints = 1 if self.queue is None else np.size(self.queue)
