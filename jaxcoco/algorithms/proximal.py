@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxcoco._common.trees import Tree
 from jaxcoco.algorithms.base import Context, zeros
 from jaxcoco.algorithms.planes import Subproblem, solved_by_planes
 from jaxcoco.domains import Domain
+from jaxcoco.errors import InputError
 
 ROUNDINGS = 8  # of the answer's largest entry, which count as no error
 PROGRESS = 0.8  # what two gradients must leave of the error, at most, to be worth a third
@@ -55,7 +56,7 @@ def proximal_step(
 
     The constraints g may be curved or kinked. Smooth ones take a few gradients of their weighted
     sum. Where those do not settle, it makes passes over planes below each constraint, until the
-    duality gap is down to rounding. Its loops have no reverse-mode derivative.
+    duality gap is down to rounding. It cannot be differentiated.
 
     Args:
         x: A point of the domain, as a rule the decision that was played.
@@ -67,7 +68,7 @@ def proximal_step(
         rectified: Use max(g, 0) in place of g. This is much quicker than a max inside g.
         passes: The most passes to make. The answer is then the best so far.
         return_error: Also return a bound on y's distance from the answer if the passes ran out,
-            and else 0. `simulate` warns of a large one in a state's field `step_error`.
+            and else 0. A large one in a state's field `step_error` gets a warning.
 
     Returns:
         The point y, shaped like x, or a pair of y and its error.
@@ -100,7 +101,22 @@ def proximal_step(
     y, settled = _fixed_point(problem)
     by_planes = functools.partial(solved_by_planes, problem, rectified, passes)
     y, error = rare_branch(~settled, by_planes, lambda: (y, jnp.zeros((), dtype)))
-    return (shaped(y), jax.lax.stop_gradient(error)) if return_error else shaped(y)
+    y = shaped(_without_derivative(y))
+    return (y, jax.lax.stop_gradient(error)) if return_error else y
+
+
+@jax.custom_jvp
+def _without_derivative(y: jax.Array) -> jax.Array:
+    """The passes' own derivative need not settle when they do, and can be off by any factor."""
+    return y
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(*_: tuple) -> NoReturn:
+    raise InputError(
+        "a proximal step, as in Recoo, Mosp and YuNeely, cannot be differentiated: use finite "
+        "differences, or a rule with a gradient step"
+    )
 
 
 def _fixed_point(problem: Subproblem) -> tuple[jax.Array, jax.Array]:
@@ -118,7 +134,7 @@ def _fixed_point(problem: Subproblem) -> tuple[jax.Array, jax.Array]:
         error = problem.reach * (abs(miss) - ROUNDINGS * eps * abs(pull)).max()
         error -= ROUNDINGS * eps * abs(y).max()
         ratio = trees.safe_ratio((last * (last - miss)).sum(), ((last - miss) ** 2).sum())
-        damping = jax.lax.stop_gradient(jnp.minimum(damping * jnp.where(ratio > 0, ratio, 1), 1))
+        damping = jnp.minimum(damping * jnp.where(ratio > 0, ratio, 1), 1)
         return pull + damping * miss, miss, damping, (*errors[1:], error)
 
     def goes_on(state: tuple) -> jax.Array:

@@ -43,7 +43,7 @@ def rollout(
 
     It can be differentiated with respect to `params`, the data, the start and the algorithm's
     numbers. The backward pass recomputes stretches of rounds, so its memory grows as √rounds.
-    A rule with a proximal step, such as `Recoo`, `Mosp` or `YuNeely`, has no backward pass.
+    A rule with a proximal step, such as `Recoo`, `Mosp` or `YuNeely`, cannot be differentiated.
 
     Args:
         problem: What to learn, without Sweeps. It is played in JAX's current precision.
