@@ -291,4 +291,6 @@ def blame(role: str, fn: Any) -> Iterator[None]:
         )
         if "string indexing" in first_line:
             cause += "; " + BY_NAME
+        if "Sweep" in first_line and not isinstance(error, InputError):
+            cause += "; a function cannot capture a Sweep: put it in the Problem's params"
         raise InputError(f"{role}{place_of(fn)} {cause}") from error

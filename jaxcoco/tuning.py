@@ -1,7 +1,7 @@
 """Choosing an algorithm's numbers for a budget of violation."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,8 +18,9 @@ from jaxcoco.errors import CocoWarning, InputError, notes_kept_quiet
 from jaxcoco.problem import Problem, check_rounds
 from jaxcoco.results.cells import cells_of, label_of
 from jaxcoco.results.summary import summarize
+from jaxcoco.study.horizons import at_horizon
 from jaxcoco.study.request import by_name
-from jaxcoco.study.simulation import simulate
+from jaxcoco.study.simulation import Algorithms, simulate
 
 
 class Tuned(NamedTuple):
@@ -32,9 +33,16 @@ class Tuned(NamedTuple):
     summary: pd.DataFrame | None
 
 
+def _checked_budget(budget: ArrayLike) -> np.ndarray:
+    most = checks.arrays("budget", budget, float, tuples=True)
+    if not isinstance(most, np.ndarray) or np.isnan(most).any():
+        raise InputError(f"budget must be a number, or one for each constraint, not {budget!r:.80}")
+    return most.ravel() if most.ndim else most  # a column would meet every constraint
+
+
 def tune(
     problem: Problem,
-    algorithm: Algorithm | Mapping[str, Algorithm],
+    algorithm: Algorithms | Callable[[int], Algorithms],
     *,
     budget: ArrayLike,
     rounds: int,
@@ -50,9 +58,10 @@ def tune(
 
     Args:
         problem: What to learn, without Sweeps.
-        algorithm: A rule that holds Sweeps, or a dict of named ones.
+        algorithm: A rule that holds Sweeps, a dict of named ones, or a function from the horizon
+            to either.
         budget: The most that the constraint g may sum to over the rounds: one number, or one for
-            each constraint.
+            each constraint. Infinity leaves a constraint out of the choice.
         rounds: The horizon.
         seeds: The number of runs in each cell, and of fresh runs.
         key: Selects the random numbers.
@@ -76,8 +85,8 @@ def tune(
     """
     check_rounds(problem, rounds)
     checks.no_sweeps("the params of tune", "simulate", problem.params)
-    most, metric = checks.point("budget", budget), "hard_violation" if hard else "violation"
-    named = by_name(algorithm)
+    most, metric = _checked_budget(budget), "hard_violation" if hard else "violation"
+    named = by_name(at_horizon(algorithm, rounds))
     folder: Any = options.pop("checkpoint", None)
 
     def run(algorithm: Any, key: Any, stage: str) -> xr.Dataset:

@@ -191,3 +191,41 @@ def test_tune_picks_the_least_loss_within_the_budget():
     assert 0 < abs(tuned.result["loss"].sel(round=2000).mean() / last["loss"][best] - 1) < 0.02
     with pytest.warns(coco.CocoWarning, match="no candidate meets the budget of -1000"):
         assert coco.tune(budget(), algorithm, budget=-1000, rounds=2000, seeds=16).algorithm is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("most", [[np.inf, 15], [[1000], [15]], (1000, 15)])
+def test_tune_holds_each_constraint_to_its_own_budget(most):
+    problem = budget().replace(
+        constraint=lambda x, a: jnp.stack([0 * x + 0.2, a * x - 0.25]),
+        expected_constraint=None,
+        comparator=False,
+    )
+    rule = coco.ScaleFree(prior=coco.Sweep([0.01, 8, 1e4]))
+    last = quietly(problem, rule, rounds=100, seeds=8)["violation"].sel(round=100).mean("seed")
+    with pytest.warns(coco.CocoWarning, match="mean excess of constraint 0"):
+        tuned = coco.tune(problem, lambda horizon: rule, budget=most, rounds=100, seeds=8)
+    assert tuned.candidates["meets_budget"].tolist() == (last[:, 1] <= 15).values.tolist()
+    assert (last[:, 0] > 15).all()
+    assert tuned.algorithm is not None
+
+
+@pytest.mark.parametrize("most", [np.nan, {"spend": 1}])
+def test_tune_refuses_a_budget_that_is_no_number(most):
+    with pytest.raises(coco.InputError, match="budget must be a number, or one for each"):
+        coco.tune(budget(), coco.ScaleFree(), budget=most, rounds=10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("rule", [coco.Mosp, coco.YuNeely])
+def test_a_derivative_through_a_proximal_step_is_refused(rule, derivative):
+    with pytest.raises(coco.InputError, match=r"proximal step.*cannot be differentiated"):
+        derivative(lambda step: coco.rollout(budget(), rule(step, 2.0), rounds=30).loss)(0.1)
+
+
+@pytest.mark.parametrize("use", [lambda x, cap: x - cap, lambda x, cap: jnp.minimum(x, cap)])
+def test_a_captured_sweep_is_sent_to_params(use):
+    cap = coco.Sweep([0.2, 0.4])
+    with pytest.raises(coco.InputError, match="put it in the Problem's params"):
+        quietly(budget().replace(constraint=lambda x, a: use(x, cap)), coco.ScaleFree(), rounds=5)
