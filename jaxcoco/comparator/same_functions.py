@@ -56,6 +56,7 @@ def as_in_the_runs(problem: Problem, model: Model) -> Model:
         kept = widened(trees.unchecked(problem, **{name: widened_in_decision(fn)}), model)
         both = [wide.only(name), kept.only(name)]
         again, met = np.asarray(_values_of(both, trees.cast(rows, float), ts, name=name))
-        if (np.abs(again - met) > ROUNDING_SHARE * np.abs(met[np.isfinite(met)]).mean()).any():
+        again, met = again[finite := np.isfinite(met)], met[finite]
+        if met.size and (np.abs(again - met) > ROUNDING_SHARE * np.abs(met).mean()).any():
             wide = trees.unchecked(wide, **{name: getattr(kept, name)})
     return wide
