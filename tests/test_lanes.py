@@ -640,6 +640,15 @@ def test_a_hash_gives_the_same_bits(generator, lanes):
         assert_as_jax(bits, seeds, lanes=lanes, mapped=(0,) * (lanes > 1), tolerance=0)
 
 
+@pytest.mark.parametrize(("lanes", "size"), [(4, 23), (16, 45), (32, 19)])
+def test_hashes_that_take_turns_give_the_same_bits(lanes, size, monkeypatch):
+    def bits(seed):
+        return jax.random.bits(draws.round_key(np.uint32([1, 2]), seed, 3), (size,), "uint32")
+
+    monkeypatch.setattr(machine, "register_bytes", lambda: 2048)  # with fewer, they go one by one
+    assert_as_jax(bits, np.arange(lanes, dtype="uint32"), lanes=lanes, mapped=(0,), tolerance=0)
+
+
 SAMPLERS = [
     lambda key: jax.random.gamma(key, jnp.array([[0.3, 1], [2, 40]])),
     lambda key: jax.vmap(jax.random.loggamma, (0, None))(jax.random.split(key), 0.5),

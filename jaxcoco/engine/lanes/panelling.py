@@ -24,6 +24,7 @@ class Trial(NamedTuple):
     lines: int  # roughly the instructions of one pass of the body
     largest: int  # the bytes of the largest array that it reads a vector at a time
     neighbours: int | None  # the axis along which that array's entries lie side by side
+    is_bare: bool = False  # it has no branch and reads at most a key, so it needs few registers
 
 
 class PanelTerms(NamedTuple):
