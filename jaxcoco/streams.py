@@ -280,6 +280,10 @@ def parts(stream: Stream, reads: Tree = True) -> list[Stream]:
     return parts(stream.first, left) + parts(stream.second, right)
 
 
+def only_tables(stream: Stream) -> bool:
+    return all(isinstance(part, Rows) for part in parts(stream))
+
+
 def map_streams(fn: Callable[[Any], Stream], stream: Stream) -> Stream:
     """The stream with `fn` applied to each plain stream inside it."""
     if isinstance(stream, Paired):

@@ -102,7 +102,7 @@ def proximal_step(
     by_planes = functools.partial(solved_by_planes, problem, rectified, passes)
     y, error = rare_branch(~settled, by_planes, lambda: (y, jnp.zeros((), dtype)))
     y = shaped(_without_derivative(y))
-    return (y, jax.lax.stop_gradient(error)) if return_error else y
+    return (y, error) if return_error else y
 
 
 @jax.custom_jvp

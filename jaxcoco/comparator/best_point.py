@@ -179,8 +179,7 @@ def _fixed_rows(problem: Problem, model: Model, rounds: int) -> Tree:
     """
     ts = np.arange(1, rounds + 1)
     wide = draw_rows(model_of(problem, float), ROOT, 0, ts)
-    tables = all(isinstance(part, streams.Rows) for part in streams.parts(problem.stream))
-    if tables or model.dtype == np.float64:
+    if streams.only_tables(problem.stream) or model.dtype == np.float64:
         return wide
     met = draw_rows(model, ROOT, 0, ts)
     read = [trees.without_keys(parts_read(model, rows[0])) for rows in (wide, met)]

@@ -91,7 +91,7 @@ def overstated(request: Request, inspection: Inspection, runs: Variables) -> Ite
     """A note if estimates come from rounds after the horizon, and are far too large for it."""
     problem, model = request.problem, inspection.models[0]
     estimated = [name for name in CONSTANTS if getattr(problem, name) is None]
-    tables = all(isinstance(part, streams.Rows) for part in streams.parts(problem.stream))
+    tables = streams.only_tables(problem.stream)
     if tables or not estimated or not probes.looks_beyond(model, request.rounds):
         return
     tours = [sizes_around(request, inspection, i, None) for i in range(len(inspection.models))]

@@ -96,7 +96,7 @@ class Learner:
         self._problem = trees.unchecked(problem, stream=None, start=problem.first_decision)
         self._state: Any = None  # made in round 1, which shows how many constraints there are
         self._jobs: dict[str, tuple] = {}  # for each shape of data
-        self._diameter, self._has_warned = float(problem.domain.diameter), False
+        self._diameter, self._may_warn = float(problem.domain.diameter), True
         self.round = 0
         self.loss = self.violation = self.hard_violation = np.float64(0)
         self.queue: Any = None
@@ -179,15 +179,17 @@ class Learner:
         self._state, self.round = state, self.round + 1
         self.loss, self.violation = self.loss + loss, self.violation + constraint
         self.hard_violation = self.hard_violation + np.maximum(constraint, 0)
-        self._warn_of_unsettled_steps()
+        if self._may_warn:
+            self._warn_of_unsettled_steps()
         return self.decision
 
     def _warn_of_unsettled_steps(self) -> None:
-        if not self._has_warned:
-            states = {type(self._algorithm).__name__: trees.by_path({"state": self._state})}
-            for note in notes.unsettled(states, self._diameter):
-                self._has_warned = True
-                warnings.warn(note, CocoWarning, stacklevel=3)
+        """Once. A rule without proximal steps is not looked at again."""
+        state = trees.by_path({"state": self._state})
+        self._may_warn = bool(step_errors(state))
+        for note in notes.unsettled({type(self._algorithm).__name__: state}, self._diameter):
+            self._may_warn = False
+            warnings.warn(note, CocoWarning, stacklevel=3)
 
     def _signature(self) -> dict[str, Any]:
         constraints = 1 if self.queue is None else np.size(self.queue)
