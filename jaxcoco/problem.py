@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -49,16 +49,6 @@ else:
 @jax.tree_util.register_static
 class Kind(str):
     """A comparator's name, which is no leaf of a problem's pytree."""
-
-
-class Limit(NamedTuple):
-    """A constraint in its field's terms: g is the quantity called `name`, less `value`."""
-
-    name: str
-    value: Any
-    scale: Any = None  # what an excess is a share of, if not `value`
-    of_what: str = "the limit"  # that scale's name
-    outcome: str = ""  # the outcome to judge by, where the quantity only estimates it
 
 
 class Problem(Node):
@@ -119,6 +109,7 @@ class Problem(Node):
     expected_constraint: Callable | None = static(default=None)
     params: Tree = None
     equalities: tuple[int, ...] = static(default=())
+    limit: Any = static(default=None)
 
     def __post_init__(self) -> None:
         for name in ("loss", "constraint", "expected_constraint"):
@@ -162,6 +153,12 @@ class Problem(Node):
         elif self.comparator is not None and self.comparator is not False:
             self._set(comparator=self.domain.point("comparator", self.comparator))
             self.require_inside("comparator", self.comparator)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. Another constraint does not keep the old `limit`."""
+        if changes.get("constraint", self.constraint) is not self.constraint:
+            changes = {"limit": None} | changes
+        return super().replace(**changes)
 
     @property
     def first_decision(self) -> Tree:
@@ -226,9 +223,9 @@ class Problem(Node):
         """The value of `expected_constraint` at the decision x."""
         return self._constraint("expected_constraint", x)[0]
 
-    def _described(self) -> tuple[Sequence[str], list[Limit]]:
-        """The coordinates and the constraints in the user's own terms, where there are any."""
-        return (), []
+    def _coordinate_names(self) -> Sequence[str]:
+        """The decision's coordinates in the user's own terms, where there are any."""
+        return ()
 
     def _constraint(self, name: str, x: Tree, *z: Tree) -> tuple[jax.Array, tuple[str, ...]]:
         """Its value, and the names of the entries if it gives a dict."""

@@ -25,7 +25,7 @@ LAYERS = [
     "algorithms",
     "io",
     "tables",
-    "problem domains streams sweep metrics draws _common errors __version__",
+    "problem limits domains streams sweep metrics draws _common errors __version__",
 ]
 
 

@@ -11,7 +11,7 @@ from jaxcoco.catalog.headings import named, words_of
 from jaxcoco.catalog.table import Column, Data, Table
 from jaxcoco.domains import Box
 from jaxcoco.errors import InputError
-from jaxcoco.problem import Limit
+from jaxcoco.limits import Limit
 
 MOST_SEGMENTS = 1000
 NAMES = {
@@ -151,15 +151,8 @@ def ad_budget(
         constraint_lipschitz=prices.max(),
         constraint_bound=max(prices.max() - limit, limit),
         params={"limit": limit},
+        limit=limits,
         guide=Guide(
-            source,
-            table.notes,
-            rule,
-            metrics,
-            measure,
-            "the same share everywhere",
-            even,
-            titles,
-            limits,
+            source, table.notes, rule, metrics, measure, "the same share everywhere", even, titles
         ),
     )

@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from jaxcoco._common import checks
 from jaxcoco._common.trees import Tree, static
-from jaxcoco.problem import Limit, Problem
+from jaxcoco.problem import Problem
 from jaxcoco.streams import Bootstrap, Replay, Stream
 
 
@@ -22,20 +22,13 @@ class Guide:
     naive_name: str
     naive: Tree
     names: Sequence[str] = ()  # of the decision's coordinates
-    limits: Callable[[Tree], list[Limit]] = lambda params: []
 
 
 class Application(Problem):
     guide: Guide = static(default=None)
 
-    def replace(self, **changes: Any) -> Self:
-        """As for any problem. Another constraint does not keep the names of the old one."""
-        if "constraint" in changes and self.guide:
-            changes = {"guide": dataclasses.replace(self.guide, limits=lambda params: [])} | changes
-        return super().replace(**changes)
-
-    def _described(self) -> tuple[Sequence[str], list[Limit]]:
-        return (self.guide.names, self.guide.limits(self.params)) if self.guide else ((), [])
+    def _coordinate_names(self) -> Sequence[str]:
+        return self.guide.names if self.guide else ()
 
 
 def rows(data: Tree, replay: bool) -> Stream:

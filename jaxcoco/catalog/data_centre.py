@@ -10,7 +10,7 @@ from jaxcoco.catalog.headings import currencies_in, named, words_of
 from jaxcoco.catalog.table import Columns, Data, Table
 from jaxcoco.domains import Box
 from jaxcoco.errors import InputError
-from jaxcoco.problem import Limit
+from jaxcoco.limits import Limit
 from jaxcoco.streams import Bootstrap, Paired
 
 AVERAGES = {"∅", "ø", "average", "avg", "mean"}
@@ -112,15 +112,8 @@ def data_centre(
         constraint_bound=max(arrivals.max(), capacity - arrivals.min()),
         start=even,
         params={"servers": float(servers)},
+        limit=limits,
         guide=Guide(
-            source,
-            table.notes,
-            rule,
-            metrics,
-            means,
-            "the same power everywhere",
-            even,
-            names,
-            limits,
+            source, table.notes, rule, metrics, means, "the same power everywhere", even, names
         ),
     )

@@ -12,7 +12,7 @@ from jaxcoco.catalog.application import Application, Guide, largest_norm, rows
 from jaxcoco.catalog.features import binary, design
 from jaxcoco.catalog.table import Column, Columns, Data, Table
 from jaxcoco.domains import Ball
-from jaxcoco.problem import Limit
+from jaxcoco.limits import Limit
 
 WINDOW = 4
 
@@ -141,7 +141,6 @@ def fair_classification(
         constraint_lipschitz=reach,
         constraint_bound=radius * reach + limit,
         params={"limit": limit},
-        guide=Guide(
-            source, table.notes, rule, metrics, measure, "ignore the groups", plain, names, limits
-        ),
+        limit=limits,
+        guide=Guide(source, table.notes, rule, metrics, measure, "ignore the groups", plain, names),
     )

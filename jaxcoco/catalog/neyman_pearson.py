@@ -8,7 +8,7 @@ from jaxcoco.catalog.application import Application, Guide, largest_norm
 from jaxcoco.catalog.features import binary, design
 from jaxcoco.catalog.table import Column, Columns, Data, Table, shipped
 from jaxcoco.domains import Ball
-from jaxcoco.problem import Limit
+from jaxcoco.limits import Limit
 from jaxcoco.streams import Bootstrap, Paired, Replay, Stream
 
 
@@ -106,15 +106,8 @@ def neyman_pearson(
         constraint_lipschitz=largest_norm(rare[0] * rare[1][:, None]),
         constraint_bound=max(worst.max() - limit, limit),
         params={"limit": limit},
+        limit=limits,
         guide=Guide(
-            source,
-            table.notes,
-            rule,
-            metrics,
-            measure,
-            "always raise the alarm",
-            alarm,
-            names,
-            limits,
+            source, table.notes, rule, metrics, measure, "always raise the alarm", alarm, names
         ),
     )

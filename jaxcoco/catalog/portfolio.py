@@ -11,8 +11,8 @@ from jaxcoco.catalog.table import Columns, Data, Table, shipped
 from jaxcoco.catalog.tickers import by_ticker
 from jaxcoco.domains import Box, Product, Simplex
 from jaxcoco.errors import InputError
+from jaxcoco.limits import Limit
 from jaxcoco.metrics import Largest
-from jaxcoco.problem import Limit
 
 TRIED = 128  # thresholds of each kind, for the realised CVaR
 
@@ -155,7 +155,6 @@ def portfolio(
         constraint_lipschitz=np.hypot(tail * largest_norm(spread), max(tail - 1, 1) * unit),
         constraint_bound=max(worst - limit, (1 - lowest) * limit),
         params={"limit": limit, "tail": tail},
-        guide=Guide(
-            source, table.notes, rule, metrics, measure, "equal weights", equal, names, limits
-        ),
+        limit=limits,
+        guide=Guide(source, table.notes, rule, metrics, measure, "equal weights", equal, names),
     )

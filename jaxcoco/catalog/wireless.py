@@ -9,7 +9,7 @@ from jaxcoco.catalog.application import Application, Guide, largest_norm, means,
 from jaxcoco.catalog.table import Columns, Data, Table
 from jaxcoco.domains import Box
 from jaxcoco.errors import InputError
-from jaxcoco.problem import Limit
+from jaxcoco.limits import Limit
 
 
 def _fading_gains(count: int = 5000, channels: int = 8) -> np.ndarray:
@@ -125,5 +125,6 @@ def wireless(
         constraint_bound=max(peak - limit, peak * leaks.mean(axis=1).max() - cap, limit, cap),
         start=even,
         params={"limits": np.array([limit, cap])},
-        guide=Guide(source, table.notes, rule, metrics, means, "even power", even, names, limits),
+        limit=limits,
+        guide=Guide(source, table.notes, rule, metrics, means, "even power", even, names),
     )

@@ -30,7 +30,7 @@ from jaxcoco.subgradients import observe
 
 def bare(problem: Any) -> Any:
     """The problem with a start, and without the fields that do not enter its functions."""
-    cleared = dict.fromkeys((*CONSTANTS, "comparator"))
+    cleared = dict.fromkeys((*CONSTANTS, "comparator", "limit"))
     return trees.unchecked(problem, start=problem.first_decision, **cleared)
 
 
@@ -39,7 +39,9 @@ def model_of(problem: Problem, dtype: Any) -> Model:
     if problem.stream is None:
         raise InputError("the problem has no stream to draw its data from")
     with precision.using(dtype), jax.disable_jit(False):
-        problem = trees.unchecked(problem, start=problem.first_decision, comparator=None)
+        problem = trees.unchecked(
+            problem, start=problem.first_decision, comparator=None, limit=None
+        )
         problem = trees.cast(problem, dtype)
         try:
             return _traced(problem, threefry=False)

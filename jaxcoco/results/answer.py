@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxcoco.errors import InputError
-from jaxcoco.problem import Limit
+from jaxcoco.limits import Limit
 from jaxcoco.results.cells import by_constraint, cells_of, label_of, surviving
 from jaxcoco.results.naming import VIOLATIONS, largest_met, limits_of, names_of
 

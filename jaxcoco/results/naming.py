@@ -8,8 +8,9 @@ import xarray as xr
 
 from jaxcoco import sweep
 from jaxcoco._common import trees
+from jaxcoco.limits import Limit, limits_at
 from jaxcoco.model import Model
-from jaxcoco.problem import Limit, Problem
+from jaxcoco.problem import Problem
 
 VIOLATIONS = ("violation", "hard_violation")
 
@@ -17,9 +18,13 @@ VIOLATIONS = ("violation", "hard_violation")
 def described(problem: Problem, model: Model) -> tuple[dict[str, tuple], list[Limit]]:
     """Coordinates that hold names, and an application's limits. A swept one has no one value."""
     grid = sweep.grid_of(problem.params)
-    (names, first), (_, last) = (
-        problem.at_cell({dim: values[end] for dim, values in grid.items()})._described()
+    names = problem._coordinate_names()
+    first, last = (
+        limits_at(problem.limit, params, model.constraint_names, model.constraints)
+        if problem.limit
+        else []
         for end in (0, -1)
+        for params in [sweep.at_cell(problem.params, {dim: a[end] for dim, a in grid.items()})]
     )
     limits = [a if a == b else a._replace(value=None) for a, b in zip(first, last, strict=True)]
     limits, coords = limits * (len(limits) == model.constraints), {}

@@ -9,7 +9,8 @@ import numpy as np
 from jaxcoco.algorithms.primal_dual import PrimalDual
 from jaxcoco.algorithms.proximal import step_errors
 from jaxcoco.inspection.assumptions import PEAKS, exceeded, per_run
-from jaxcoco.problem import Limit, Problem
+from jaxcoco.limits import Limit
+from jaxcoco.problem import Problem
 from jaxcoco.results.labels import Variables
 from jaxcoco.results.naming import VIOLATIONS, largest_met
 
