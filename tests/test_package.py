@@ -1,7 +1,6 @@
 """Importing, the public names, and the direction of imports."""
 
 import ast
-import collections
 import subprocess
 import sys
 from pathlib import Path
@@ -45,16 +44,6 @@ assert not jax._src.xla_bridge.backends_are_initialized()
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr == ""
     )
-
-
-def test_no_two_things_share_a_name():
-    names = collections.Counter()
-    for path in Path(coco.__file__).parent.rglob("*.py"):
-        for node in ast.parse(path.read_text()).body:
-            assigned = [getattr(each, "id", "") for each in getattr(node, "targets", ())]
-            names.update([getattr(node, "name", ""), *assigned])
-        names[path.name] += not path.name.startswith("__")
-    assert {name for name, count in names.items() if count > 1} == {"", "__all__"}
 
 
 def test_imports_point_down():

@@ -45,6 +45,7 @@ class Checkpoint:
         self.manifest: dict[str, Any] | None = None
         self.history: dict[tuple, list[Arrays]] = {}
         self.next_save: dict[tuple, float] = {}
+        self.new_pieces: set[Path] = set()
         # Whether some saved regret was measured against another x*, as after a longer replay.
         self.stale_regret = False
 
@@ -126,10 +127,17 @@ class Checkpoint:
         # Another horizon or record gets its own piece, so extending a study destroys nothing.
         path = self.folder / f"tile-{'-'.join(map(str, place))}-{saved_digest(plan.record)[:8]}.npz"
         self._write(path, header | {"comparator": comparator}, trees.by_path(arrays))
+        self.new_pieces.add(path)
         if done < plan.rounds:
             self.history[place] = [rows] if rows else []
             # Saving takes at most 5% of the time.
             self.next_save[place] = clock + 20 * (time.monotonic() - clock)
+
+    def discard_new_pieces(self) -> None:
+        """Forget what this call has played, since its kernel turned out to be wrong."""
+        while self.new_pieces:
+            self.new_pieces.pop().unlink(missing_ok=True)
+        self.history, self.next_save, self.stale_regret = {}, {}, False
 
     def _write(self, path: Path, header: dict[str, Any], arrays: Arrays) -> None:
         try:

@@ -17,6 +17,7 @@ LONG_DECISION, LONG_DATA = 64, 512  # past these, rounds are not unrolled on a G
 WIDE = 64  # loops over fewer seeds vectorise poorly
 FULL_DEVICE = 2**17  # runs that keep an accelerator busy; the rest wait for one that is free
 SLOTS = 128  # recorded rounds that one call of a kernel can return
+NEVER = np.iinfo(np.int32).max  # a recorded round that no run reaches
 Arrays = dict[str, Any]  # by name, each ending with the axes (cell, seed)
 
 
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
     memories: list[int]  # of the accelerators that it will run on
     eager: bool  # whether jit is disabled
     settings: dict[str, Any]  # JAX's, as the caller has them
+    obstacle: str | None = None  # why `lanes` does not play, if it was expected to
 
 
 class Tile(NamedTuple):

@@ -9,6 +9,8 @@ careful one, compiled only then, plays that block again: it repairs subgradients
 and stops after a block that needed no repair. A start on a kink is common, so if round 1 is the
 trouble, it alone is played by a careful kernel of its own, which is compiled in haste. Under
 `lanes` that takes one run at a time, since wide vectors are slow to compile.
+
+A kernel of `lanes` is checked against JAX as the first tiles go, and raises `WrongKernel`.
 """
 
 import dataclasses
@@ -29,6 +31,7 @@ from jaxcoco.engine.lanes.dealing import Lanes
 from jaxcoco.engine.outcome import Outcome
 from jaxcoco.engine.packing import Packed
 from jaxcoco.engine.plan import (
+    NEVER,
     SLOTS,
     Arrays,
     Plan,
@@ -39,8 +42,6 @@ from jaxcoco.engine.plan import (
     devices_in_use,
 )
 from jaxcoco.round import Run, first_run
-
-NEVER = np.iinfo(np.int32).max
 
 
 def flat_kernel(plan: Plan, tile: Tile, device: Any) -> tuple[Callable, Callable, tuple]:
@@ -156,7 +157,7 @@ class Worker:
         key = id(leaf), device, len(leaf) > 1 and tile[1:3]  # jobs share their large arrays
         return self.kept.get(key, lambda: jax.device_put(tile.cells_of(leaf), device))
 
-    def _prepared(self, tile: Tile, device: Any) -> tuple[Kernel, Callable]:
+    def _prepared(self, tile: Tile, device: Any) -> tuple[Kernel, Any]:
         """The kernel, and the same bound to its arrays, which all tiles of these cells share."""
 
         def prepare() -> tuple:
@@ -184,6 +185,10 @@ class Worker:
             # Stopping only between blocks keeps the numbers independent of the clock.
             reach = done + max(block, int(kernel.rate * seconds / tile.seeds))
             until = min(self.plan.rounds, min(reach, int(window[-1]) - 1) // block * block)
+            if self.native:
+                until = min(
+                    until, play.checked_until(tile, 1 if tile.opening else self.plan.rounds)
+                )
             until = 1 if tile.opening else until
 
             clock = time.perf_counter()

@@ -14,6 +14,8 @@ from jaxcoco.problem import Problem
 from jaxcoco.results.labels import Variables
 from jaxcoco.results.naming import VIOLATIONS, largest_met
 
+# A note that starts so is a warning only if `lanes` was asked for.
+ON_SCAN = "the study ran on the slower engine scan, since lanes"
 FAR_OVER = 0.25  # of a limit, or of the largest |g|
 FAR_OFF = 0.01  # of the domain's diameter
 NOISE = 8  # a total below this many times Σ max(g, 0) / √T may be chance

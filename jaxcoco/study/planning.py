@@ -33,8 +33,7 @@ def plan_of(
         sent = to_send(sent._replace(problem=trees.unchecked(typed, params=sent.problem.params)))
         rebuild = functools.partial(_again, sent, constants, stars, marks_of(sent, inspection.jobs))
     jobs = _over_cells(sent, constants, stars, inspection.jobs)
-    wanted = request.engine == "lanes" or not (request.engine or memories)
-    native = wanted and not _is_debugged(request, inspection) and lanes.takes(jobs, request.seeds)
+    native, fallback = _choice_of_engine(request, inspection, jobs, bool(memories))
     return Plan(
         jobs,
         list(map(cell_count, jobs)),
@@ -47,7 +46,19 @@ def plan_of(
         [] if native else memories,
         request.eager,
         sent.settings,
+        fallback,
     )
+
+
+def _choice_of_engine(
+    request: Request, inspection: Inspection, jobs: list[Job], accelerated: bool
+) -> tuple[bool, str | None]:
+    """Whether `lanes` plays, and if it was expected to and cannot, why."""
+    debugged, asked = _is_debugged(request, inspection), request.engine == "lanes"
+    if not asked and (request.engine or accelerated or debugged or not lanes.is_default_here()):
+        return False, None
+    obstacle = "cannot print" if debugged else lanes.obstacle(jobs, request.seeds)
+    return not obstacle, obstacle
 
 
 def _is_debugged(request: Request, inspection: Inspection) -> bool:

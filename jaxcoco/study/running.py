@@ -9,11 +9,13 @@ from jaxcoco._common import trees
 from jaxcoco.algorithms.lagrangian import Lagrangian
 from jaxcoco.comparator.best_point import Comparator
 from jaxcoco.engine.checkpoint import Checkpoint
-from jaxcoco.engine.plan import Arrays, Plan
+from jaxcoco.engine.lanes import WrongKernel
+from jaxcoco.engine.plan import Arrays
 from jaxcoco.engine.schedule import execute
 from jaxcoco.inspection import probes
 from jaxcoco.problem import CONSTANTS
 from jaxcoco.results.labels import flat_decisions
+from jaxcoco.results.notes import ON_SCAN
 from jaxcoco.study import progress, resuming
 from jaxcoco.study.inspecting import Inspection, traced_jobs
 from jaxcoco.study.planning import plan_of
@@ -26,6 +28,7 @@ RESIDUAL = "run/comparator_residual"
 
 class Played(NamedTuple):
     engine: str
+    notes: list[str]  # on the engine and the checkpoint
     constants: np.ndarray  # a row for each cell of the sweeps in `params`
     outcomes: dict[str, Arrays]  # each algorithm's, as `execute` gives them
     own_comparators: dict[str, list[Comparator]]  # as `Own` has them, if not shared
@@ -37,16 +40,18 @@ def run(request: Request, inspection: Inspection, comparators: list[Comparator] 
     if any(getattr(request.problem, name) is None for name in CONSTANTS):
         problems = map(probes.with_constants, problems, inspection.findings.result())
     constants = np.array([[getattr(each, name) for name in CONSTANTS] for each in problems], float)
+    notes: list[str] = []
     if store := resuming.checkpoint_of(request, inspection):
         constants = resuming.claim(store, request, inspection, constants)
     start = trees.flatten(request.problem.first_decision)
     stars = [each.x if each.exists else start for each in comparators or ()]
-    plan = plan_of(request, inspection, constants, np.array(stars or [start] * len(constants)))
-    outcomes = dict(zip(request.algorithms, _executed(request, plan, store), strict=True))
+    points = np.array(stars or [start] * len(constants))
+    engine, found = _executed(request, inspection, constants, points, notes, store)
+    outcomes = dict(zip(request.algorithms, found, strict=True))
 
     @functools.cache
     def at_stars() -> Arrays:
-        return _measured_again(request, inspection, constants, np.array(stars))
+        return _measured_again(request, inspection, constants, points, notes)
 
     @functools.cache
     def baseline() -> Own:
@@ -75,22 +80,48 @@ def run(request: Request, inspection: Inspection, comparators: list[Comparator] 
         else:
             continue
         outcome["rows/regret"] = (outcome["rows/loss"] - losses).astype(request.dtype)
-    return Played(plan.engine, constants, outcomes, own)
+    return Played(engine, list(dict.fromkeys(notes)), constants, outcomes, own)
 
 
-def _executed(request: Request, plan: Plan, store: Checkpoint | None = None) -> list[Arrays]:
+def _executed(
+    request: Request,
+    inspection: Inspection,
+    constants: np.ndarray,
+    stars: np.ndarray,
+    notes: list[str],
+    store: Checkpoint | None = None,
+) -> tuple[str, list[Arrays]]:
+    """The engine that played, and each algorithm's outcome. It adds to the notes."""
+    plan = plan_of(request, inspection, constants, stars)
+    notes += [f"{ON_SCAN} {plan.obstacle}"] * bool(plan.obstacle)
     runs = sum(plan.cells) * plan.seeds
-    with progress.meter(request.progress, runs * plan.rounds, "rounds", runs) as report:
-        return execute(plan, request.executor, store, report)
+    try:
+        with progress.meter(request.progress, runs * plan.rounds, "rounds", runs) as report:
+            return plan.engine, execute(plan, request.executor, store, report)
+    except WrongKernel as fault:
+        notes.append(
+            f"the machine code of the lanes engine disagreed with JAX ({fault}), so the study was "
+            "played on scan, and its numbers are not affected. Please report this to jaxcoco's "
+            "maintainers, with your processor and your versions of jax and llvmlite"
+        )
+        if store:
+            store.discard_new_pieces()
+        return _executed(
+            request._replace(engine="scan"), inspection, constants, stars, notes, store
+        )
 
 
 def _measured_again(
-    request: Request, inspection: Inspection, constants: np.ndarray, stars: np.ndarray
+    request: Request,
+    inspection: Inspection,
+    constants: np.ndarray,
+    stars: np.ndarray,
+    notes: list[str],
 ) -> Arrays:
     """The runs of a learner that never moves, for saved runs whose x* has changed since."""
     import optax
 
     still = Lagrangian(optax.set_to_zero(), optax.set_to_zero())
     request = request._replace(algorithms={"still": still}, metrics={})
-    plan = plan_of(request, inspection._replace(jobs=traced_jobs(request)), constants, stars)
-    return _executed(request, plan)[0]
+    inspection = inspection._replace(jobs=traced_jobs(request))
+    return _executed(request, inspection, constants, stars, notes)[1][0]

@@ -15,6 +15,7 @@ from jaxcoco.algorithms.base import Algorithm
 from jaxcoco.errors import CocoWarning, notes_are_warnings
 from jaxcoco.metrics import Max
 from jaxcoco.problem import Problem
+from jaxcoco.results.notes import ON_SCAN
 from jaxcoco.study import horizons
 from jaxcoco.study.comparing import find_comparators
 from jaxcoco.study.debugging import explain_first_failure
@@ -101,7 +102,8 @@ def simulate(
             algorithm = horizons.at_horizon(algorithm, rounds)
             result = _studied(checked(problem, algorithm, rounds, seeds, key, **options))
     for note in result.attrs["notes"].splitlines() if notes_are_warnings.get() else ():
-        warnings.warn(note, CocoWarning, stacklevel=2)
+        if engine == "lanes" or ON_SCAN not in note:
+            warnings.warn(note, CocoWarning, stacklevel=2)
     return result
 
 

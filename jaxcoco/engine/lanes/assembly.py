@@ -240,7 +240,17 @@ class Value:
         if len(places) == 1:
             return self.made(f"extractelement {self}, i32 {places[0]}", width=1)
         mask = f"<{len(places)} x i32> <{', '.join(f'i32 {place}' for place in places)}>"
-        return self.made(f"shufflevector {self}, {other}, {mask}", width=len(places))
+        found = self.made(f"shufflevector {self}, {other}, {mask}", width=len(places))
+        permutes = len(set(places)) > 1 and set(np.diff(places)) != {1}
+        return found.in_full() if permutes and self.dtype.itemsize == 8 else found
+
+    def in_full(self) -> "Value":
+        """The same 64-bit entries, all of which LLVM must take to be needed. It costs nothing.
+
+        With AVX-512, LLVM 22 narrows a permutation of which only the first two entries are read,
+        and gets it wrong: the first entry comes out twice.
+        """
+        return builtin("arithmetic.fence", self.view("f")).view(self.dtype.kind)
 
     def entry(self, place: int) -> "Value":
         return self if self.width == 1 else self.shuffled([place])

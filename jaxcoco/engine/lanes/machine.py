@@ -63,7 +63,11 @@ def assembled(text: str, parameters: str, hasty: bool = False) -> Callable:
     options = llvm.create_pipeline_tuning_options(speed_level=0 if hasty else 1)
     options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
     passes = llvm.create_pass_builder(machine, options)
-    passes.getModulePassManager().run(module, passes)
+    manager = passes.getModulePassManager()
+    manager.run(module, passes)
+    # llvmlite's own `close` finds an empty `_dispose` in another base class, and frees nothing.
+    llvm.newpassmanagers.NewPassManager._dispose(manager)
+    manager.detach()
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
     kinds = [ctypes.c_void_p if "ptr" in a else ctypes.c_int64 for a in parameters.split(",")]

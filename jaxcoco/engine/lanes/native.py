@@ -1,11 +1,14 @@
 """A job's kernel in machine code, called on NumPy arrays."""
 
+import functools
+
 import jax
 import numpy as np
 
 from jaxcoco._common.memory import FUNCTION, recall
 from jaxcoco._common.trees import aligned_empty
 from jaxcoco.engine.lanes import machine
+from jaxcoco.engine.lanes.checking import Check
 from jaxcoco.engine.lanes.dealing import Lanes, fill_with_edges, lanes_for
 from jaxcoco.engine.lanes.exchange import descriptions, starting_at
 from jaxcoco.engine.lanes.loop import PARAMETERS, Listing, trace_run
@@ -26,22 +29,26 @@ def _form(job: Job) -> tuple:
 def _listing(job: Job, lanes: Lanes, careful: bool) -> Listing:
     key = "traced run", careful, lanes.batch, *_form(job)
     traced = recall(key, lambda: trace_run(job, careful, lanes.batch), job.code, FUNCTION)
-    return Listing(traced, [len(leaf) > 1 for leaf in jax.tree.leaves(job)], lanes)
+    return Listing(traced, _swept(job), lanes)
 
 
-def can_compile(job: Job, seeds: int) -> bool:
-    """Whether every operation of the job's round is known. A repair adds none that is not."""
+def _swept(job: Job) -> list[bool]:
+    return [len(leaf) > 1 for leaf in jax.tree.leaves(job)]
+
+
+def unknown_operation(job: Job, seeds: int) -> str | None:
+    """One that the job's round has and the compiler does not know. A repair adds none."""
     lanes = lanes_for(job, cell_count(job), seeds)
     lanes = lanes if lanes.batch else Lanes(1, 1, 1)  # mapping over seeds changes some operations
 
-    def tried() -> bool:
+    def tried() -> str | None:
         try:
             _listing(job, lanes, careful=False)
-        except Unsupported:
-            return False
-        return True
+        except Unsupported as error:
+            return str(error) or "one of the round's operations"
+        return None
 
-    return recall(("can compile", lanes.batch, *_form(job)), tried, job.code)
+    return recall(("unknown operation", lanes.batch, *_form(job)), tried, job.code)
 
 
 class NativeKernel:
@@ -54,19 +61,25 @@ class NativeKernel:
         self.lanes, self.state_bytes = lanes, listing.exchange.state_bytes
         self.state, self.recorded = listing.traced.state, listing.traced.recorded
         self.most_members = listing.routine.most_members
+        self.check = Check(listing.traced, _swept(job), lanes)
 
     def bound(self, leaves: list[np.ndarray], outcome: Outcome | None, cores: int) -> "Bound":
         job = dict(enumerate(leaves))
-        return Bound(self, [recipe(job) for recipe in self.recipes], outcome, cores)
+        return Bound(self, leaves, [recipe(job) for recipe in self.recipes], outcome, cores)
 
 
 class Bound:
     """A kernel with the arrays that it reads, and the outcome that it may write straight into."""
 
     def __init__(
-        self, kernel: NativeKernel, operands: list, outcome: Outcome | None, cores: int
+        self,
+        kernel: NativeKernel,
+        leaves: list,
+        operands: list,
+        outcome: Outcome | None,
+        cores: int,
     ) -> None:
-        self.kernel, self.operands, self.outcome = kernel, operands, outcome
+        self.kernel, self.leaves, self.operands, self.outcome = kernel, leaves, operands, outcome
         self.members = min(cores, kernel.most_members)
         self.addresses = np.array([a.ctypes.data for a in operands], np.uintp)
         if outcome:
@@ -74,6 +87,11 @@ class Bound:
                 descriptions(outcome.array(f"{kind}/{k}", a.shape, a.dtype) for k, a in own.items())
                 for kind, own in (("run", kernel.state), ("rows", kernel.recorded))
             ]
+
+    def checked_until(self, tile: Tile, rounds: int) -> int:
+        """Check the kernel on this tile if that is due, and say how far the tile may go on."""
+        aside = functools.partial(self, to_outcome=False)
+        return self.kernel.check.passed_until(aside, self.leaves, tile, rounds)
 
     def _fits(self, tile: Tile, outcome: Outcome) -> bool:
         """Whether its spare lanes would fall on no other tile's runs."""
@@ -92,10 +110,14 @@ class Bound:
         played = lanes.covered(tile.cells, tile.seeds)
         return {k: lanes.room((slots, *a.shape, *played), a.dtype) for k, a in likes.items()}
 
-    def __call__(self, tile: Tile, until: int, record: np.ndarray) -> tuple:
+    def __call__(
+        self, tile: Tile, until: int, record: np.ndarray, to_outcome: bool = True
+    ) -> tuple:
         """It returns neither rows nor a finished state that it has put in the outcome."""
         kernel, lanes = self.kernel, self.kernel.lanes
-        outcome = self.outcome if self.outcome and self._fits(tile, self.outcome) else None
+        outcome = (
+            self.outcome if to_outcome and self.outcome and self._fits(tile, self.outcome) else None
+        )
         corner, state, rows = (tile.first_cell, tile.first_seed), {}, {}
         if outcome:
             slot = np.searchsorted(outcome.record, tile.done, side="right")

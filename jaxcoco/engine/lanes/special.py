@@ -125,13 +125,16 @@ def _log_of_positive(x: Value) -> Value:
     return fma(n, high, fma(f * f, -0.5, f) + fma(series, cube, n * low))
 
 
-def _log_unless_odd(x: Value, found: Value) -> Value:
-    """`found`, or the logarithm of an x that is negative, 0, infinite or NaN."""
-    tiny = np.finfo(x.dtype).tiny
+def _log_unless_odd(x: Value, found: Value, base: float = math.e) -> Value:
+    """`found`, or the logarithm of an x that is negative, 0, subnormal, infinite or NaN."""
+    tiny, digits = np.finfo(x.dtype).tiny, np.finfo(x.dtype).nmant
     least, most = np.array([tiny, np.inf], x.dtype).view(f"u{x.dtype.itemsize}").tolist()
 
     def odd() -> Value:
-        return choose(x <= -tiny, np.nan, choose(x < tiny, -np.inf, x))
+        # Where subnormal numbers are flushed they compare as 0, and this is never chosen.
+        subnormal = (_log_of_positive(x * 2.0**digits) - digits * math.log(2)) / math.log(base)
+        positive = choose(x < tiny, subnormal, x)
+        return choose(x < 0, np.nan, choose(x.equals(0), -np.inf, positive))
 
     return seldom(x.view("u") - least >= most - least, odd, found)
 
@@ -143,7 +146,7 @@ def log(x: Value) -> Value:
 def log2(x: Value) -> Value:
     """Exact at the powers of 2."""
     n, m = _split_log(x)
-    return _log_unless_odd(x, fma(_log_of_positive(m), 1 / math.log(2), n))
+    return _log_unless_odd(x, fma(_log_of_positive(m), 1 / math.log(2), n), base=2)
 
 
 def log1p(x: Value) -> Value:
