@@ -1,9 +1,7 @@
 """The fixed point x* that regret is measured against."""
 
 import functools
-import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,54 +9,40 @@ import numpy as np
 from jaxcoco import draws, paths, streams
 from jaxcoco._common import precision, trees
 from jaxcoco._common.trees import Tree
-from jaxcoco.comparator import solver
-from jaxcoco.comparator.cuts import FEASIBLE
-from jaxcoco.comparator.local_solvers import Program, Tangents
+from jaxcoco.comparator.correction import (
+    FEW_NUMBERS,
+    LEAST_ROWS,
+    MANY_ROWS,
+    Corrected,
+    Sizes,
+    sizes_for,
+)
+from jaxcoco.comparator.fresh_draws import FreshDraws
 from jaxcoco.comparator.oracles import Oracle, draw_rows, typical_rows
-from jaxcoco.comparator.warm_start import Pilot, refined
+from jaxcoco.comparator.programs import Comparator, Limits, both_sides, in_every_round, on_average
 from jaxcoco.errors import InputError
 from jaxcoco.inspection.integers import parts_read
 from jaxcoco.inspection.tracing import model_of
 from jaxcoco.model import CONSTRAINT, LOSS, Model
 from jaxcoco.problem import Problem, blame
 
-MOST_DRAWS, SAMPLE_NUMBERS = 2**20, 2**23  # the size of a sample average
 HINDSIGHT_NUMBERS = 2**27  # the data of one run that is held for a solve in hindsight
 MOST_DIMENSIONS = 5000
 MOST_SOLVES = 200_000  # for a dynamic comparator
 ROOT = np.zeros(2, np.uint32)  # x* does not depend on the key of a study
-STANDARD_ERRORS = 4  # how far sampling error may excuse a violated sample average
 Sampler = Callable[[int], tuple[Tree, bool]]
-
-
-class Comparator(NamedTuple):
-    x: np.ndarray
-    status: str  # given, optimal, relaxed, inaccurate, infeasible, failed or skipped
-    message: str
-    residual: float = np.nan  # the largest constraint at x
-    gap: float = np.nan  # a bound on how much better the optimum's loss is, in a round
-    error: float = 0.0  # the standard error of the constraint at x, if it is sampled
-    path_length: np.ndarray | None = None  # a dynamic one's, by recorded round, as its x is
-
-    @property
-    def exists(self) -> bool:
-        return self.status in ("given", "optimal", "relaxed", "inaccurate")
 
 
 def missing(problem: Problem, status: str, message: str) -> Comparator:
     return Comparator(trees.flatten(problem.first_decision) * np.nan, status, message)
 
 
-def not_in_float64(problem: Problem, failure: InputError) -> Comparator:
-    return missing(problem, "failed", f"the solver works in float64, where {failure}")
-
-
-class Limits(NamedTuple):
-    """The constraint that x* must meet on average."""
-
-    mean: Callable[[np.ndarray], Tangents]
-    error: Callable | None  # its standard error, if it is sampled
-    source: str
+def after_failure(problem: Problem, failure: Exception) -> Comparator:
+    """Whatever goes wrong in a solve, the runs are kept."""
+    if isinstance(failure, InputError):
+        return missing(problem, "failed", f"the solver works in float64, where {failure}")
+    text = " ".join(str(failure).split())
+    return missing(problem, "failed", f"the solver raised {type(failure).__name__}: {text[-200:]}")
 
 
 def parts_for(problem: Problem, model: Model, role: int) -> list[streams.Stream]:
@@ -135,7 +119,15 @@ def given_point(problem: Problem) -> np.ndarray | None:
     return None if point is None else trees.flatten(point)
 
 
-def before_run(problem: Problem, model: Model, rounds: int, given: np.ndarray | None) -> Comparator:
+def sampled_roles(problem: Problem, model: Model, rounds: int) -> tuple[int, ...]:
+    """Which of the loss and the constraint have an expectation that can only be sampled."""
+    roles = [LOSS] if problem.expected_constraint else [LOSS, CONSTRAINT]
+    return tuple(role for role in roles if not _is_exact(problem, model, role, rounds))
+
+
+def before_run(
+    problem: Problem, model: Model, rounds: int, given: np.ndarray | None, seeds: int = 1
+) -> Comparator:
     """The x* that all runs share. The problem has no sweeps."""
     adversarial = problem.setting == "adversarial"
     if given is not None and (adversarial or "decision" in model.uses[CONSTRAINT]):
@@ -146,27 +138,49 @@ def before_run(problem: Problem, model: Model, rounds: int, given: np.ndarray | 
             if adversarial:
                 rows = _fixed_rows(problem, model, rounds if model.data_uses("t") else 1)
                 return in_every_round(oracle, rows)
-            sample = sampler(problem, model, rounds)
-            mean, error, source = limits = expected_limits(problem, model, oracle, sample)
             if given is None:
-                return on_average(oracle, sample(LOSS)[0], limits)
+                return _in_expectation(
+                    problem, model, oracle, rounds, sizes_for(model, rounds, seeds)
+                )
+            sample = sampler(problem, model, rounds)
+            mean, error, source = expected_limits(problem, model, oracle, sample)
             residual = both_sides(oracle, mean)(given)[0].max()
             message = f"given; its residual is from {source}"
             noise = error(given).max() if error else 0
             return Comparator(given, "given", message, residual, np.nan, noise)
-    except InputError as failure:
+    except Exception as failure:
         if given is not None:
             return Comparator(given, "given", "given")
-        return not_in_float64(problem, failure)
+        return after_failure(problem, failure)
 
 
-def sampler(problem: Problem, model: Model, rounds: int) -> Sampler:
+def _in_expectation(
+    problem: Problem, model: Model, oracle: Oracle, rounds: int, sizes: Sizes
+) -> Comparator:
+    roles, found = sampled_roles(problem, model, rounds), []
+    for count in sizes.rows:
+        sample = sampler(problem, model, rounds, count)
+        limits = expected_limits(problem, model, oracle, sample)
+        if not roles:
+            return on_average(oracle, sample(LOSS)[0], limits)
+        fresh = FreshDraws(model, roles, rounds)
+        star, settled = Corrected(oracle, sample(LOSS)[0], limits, fresh).best(sizes)
+        found.append(star)
+        if settled:
+            return star
+    return min(found, key=lambda star: (not star.exists, star.loss_error))
+
+
+def sampler(problem: Problem, model: Model, rounds: int, count: int = 0) -> Sampler:
     """`_stand_in` for the loss or the constraint, drawn once if they read the same data."""
     samples: dict[tuple, tuple] = {}
+    size = model.data_size + model.decision_size
+    count = count or int(np.clip(FEW_NUMBERS // size, LEAST_ROWS, MANY_ROWS))
 
     def sample(role: int) -> tuple[Tree, bool]:
         if (reads := model.reads[role]) not in samples:
-            samples[reads] = jax.device_put(_stand_in(problem, model, role, rounds))
+            rows = jax.device_put(_stand_in(problem, model, role, rounds, count))
+            samples[reads] = rows, _is_exact(problem, model, role, rounds)
         return samples[reads]
 
     return sample
@@ -178,6 +192,8 @@ def _fixed_rows(problem: Problem, model: Model, rounds: int) -> Tree:
     It need not be, after a draw with a fixed key or a test such as sin(πt) > 0.
     """
     ts = np.arange(1, rounds + 1)
+    if model.code.nonce:  # a callback has declared the precision of its results
+        return draw_rows(model, ROOT, 0, ts)
     wide = draw_rows(model_of(problem, float), ROOT, 0, ts)
     if streams.only_tables(problem.stream) or model.dtype == np.float64:
         return wide
@@ -187,27 +203,37 @@ def _fixed_rows(problem: Problem, model: Model, rounds: int) -> Tree:
     return wide if all(alike) else met
 
 
-def _stand_in(problem: Problem, model: Model, role: int, rounds: int) -> tuple[Tree, bool]:
-    """Rows whose average stands for the horizon's expectation, and whether it is exact."""
-    read = parts_for(problem, model, role)
-    if len(read) == 1 and isinstance(read[0], streams.Bootstrap):
-        wide = model_of(problem, float)
-        ordered = trees.unchecked(wide, stream=streams.in_order(wide.stream))
-        return draw_rows(ordered, ROOT, 0, np.arange(1, read[0].rows + 1)), True
+def _bootstrapped(problem: Problem, model: Model, role: int) -> int:
+    """The rows of the table that this function reads, if it reads nothing else."""
+    first, *others = parts_for(problem, model, role) or [None]
+    return first.rows if isinstance(first, streams.Bootstrap) and not others else 0
+
+
+def _is_exact(problem: Problem, model: Model, role: int, rounds: int) -> bool:
+    """Whether rows that fit in memory have the horizon's expectation as their average."""
     horizon = rounds if "t" in model.uses[role] else 1
-    if "key" not in model.uses[role] and horizon * model.data_size <= HINDSIGHT_NUMBERS:
-        return _fixed_rows(problem, model, horizon), True
-    size = model.data_size + trees.count_entries(model.start)
-    count = int(np.clip(SAMPLE_NUMBERS // size, 1024, MOST_DRAWS))
+    fixed = "key" not in model.uses[role] and horizon * model.data_size <= HINDSIGHT_NUMBERS
+    return fixed or bool(_bootstrapped(problem, model, role))
+
+
+def _stand_in(problem: Problem, model: Model, role: int, rounds: int, count: int) -> Tree:
+    """Rows whose average stands for the horizon's expectation. A sample has about `count`."""
+    if rows := _bootstrapped(problem, model, role):
+        wide = model if model.code.nonce else model_of(problem, float)
+        ordered = trees.unchecked(wide, stream=streams.in_order(wide.stream))
+        return draw_rows(ordered, ROOT, 0, np.arange(1, rows + 1))
+    horizon = rounds if "t" in model.uses[role] else 1
+    if _is_exact(problem, model, role, rounds):
+        return _fixed_rows(problem, model, horizon)
     if "state" in model.uses[role]:
-        return typical_rows(model, ROOT, draws.COMPARATOR_SEED, count, rounds), False
+        return typical_rows(model, ROOT, draws.COMPARATOR_SEED, count, rounds)
     if horizon <= count:  # each round equally often
         index = np.arange(count // horizon * horizon)
         ts = index % horizon + 1
     else:  # one round from each of `count` equal spans
         index = np.arange(count)
         ts = np.floor((index + np.random.default_rng(0).random(count)) * horizon / count) + 1
-    return draw_rows(model, ROOT, draws.COMPARATOR_SEED + index, ts), False
+    return draw_rows(model, ROOT, draws.COMPARATOR_SEED + index, ts)
 
 
 def expected_limits(problem: Problem, model: Model, oracle: Oracle, sample: Sampler) -> Limits:
@@ -227,98 +253,3 @@ def expected_limits(problem: Problem, model: Model, oracle: Oracle, sample: Samp
         return means.std(axis=0) / groups**0.5
 
     return Limits(mean, error, source)
-
-
-def both_sides(
-    oracle: Oracle, constraints: Callable[[np.ndarray], Tangents]
-) -> Callable[[np.ndarray], Tangents]:
-    """Each equality as two inequalities."""
-    if not oracle.equalities:
-        return constraints
-    return lambda x: tuple(
-        np.concatenate([part, -part[oracle.equalities]]) for part in constraints(x)
-    )  # type: ignore[return-value]
-
-
-def on_average(
-    oracle: Oracle, losses: Tree, limits: Limits, pilot: Pilot | None = None
-) -> Comparator:
-    """The point of least mean loss over these rows."""
-    mean, error, source = limits
-    program = oracle.program(losses, both_sides(oracle, mean))
-    solution = (pilot and refined(program, pilot)) or solver.minimize(program, oracle.start)
-    message = f"the constraint is {source}"
-    if solution.status == "infeasible" and error:
-        nearest = _least_violating(program, oracle.start)
-        excess = program.constraints(nearest)[0]
-        noise = np.concatenate([error(nearest), error(nearest)[oracle.equalities]])
-        if (excess <= STANDARD_ERRORS * noise).all():
-            slack = np.maximum(excess + noise / 100, 0)
-
-            def loosened(x: np.ndarray) -> Tangents:
-                values, gradients = program.constraints(x)
-                return values - slack, gradients
-
-            solution = solver.minimize(program._replace(constraints=loosened), nearest)
-            solution = solution._replace(status=solution.status.replace("optimal", "relaxed"))
-            message = (
-                f"no point satisfies {source}, so it was relaxed by {slack.max():.2g}, within "
-                f"its sampling error (standard error {noise.max():.2g})"
-            )
-    found = _report(solution, message, program.constraints(solution.x)[0].max())
-    return found._replace(error=error(found.x).max()) if error and found.exists else found
-
-
-def _least_violating(program: Program, start: np.ndarray) -> np.ndarray:
-    def worst(x: np.ndarray) -> tuple[float, np.ndarray]:
-        values, gradients = program.constraints(x)
-        return values.max(), gradients[values.argmax()]
-
-    free = program._replace(
-        objective=worst, constraints=lambda x: (np.empty(0), np.empty((0, len(x))))
-    )
-    return solver.minimize(free, start).x
-
-
-def in_every_round(oracle: Oracle, data: Tree) -> Comparator:
-    """Solve with a few rounds' constraints, add those that the answer breaks most, and repeat."""
-    placed, batches, x = jax.device_put(data), list[Callable](), oracle.start
-    count = min(len(data[1]), 16 + 2 * len(x))
-
-    def constraints(x: np.ndarray) -> Tangents:
-        values, gradients = zip(*(batch(x) for batch in batches), strict=True)
-        return np.concatenate(values), np.concatenate(gradients)
-
-    worst, chosen = oracle.by_row("g", placed, x).max(axis=1), np.zeros(len(data[1]), bool)
-    if not np.isfinite(worst).all():
-        return _report(solver.Solution(x, "failed", np.inf), "", np.nan)
-    at_center = np.abs(worst).max()
-    for _ in range(100):
-        rows = np.argpartition(np.where(chosen, np.inf, -worst), count - 1)[:count]
-        chosen[rows] = True
-        batch = jax.tree.map(operator.itemgetter(rows), data)
-        batches.append(oracle.function("constraint by row", jax.device_put(batch)))
-        solution = solver.minimize(oracle.program(placed, constraints), oracle.start)
-        worst = oracle.by_row("g", placed, solution.x).max(axis=1)
-        # A steep constraint is far larger at the centre than near the answer.
-        slopes = np.abs(constraints(solution.x)[1]) @ (oracle.upper - oracle.lower)
-        tolerance = FEASIBLE * min(at_center, np.abs(worst).max() + slopes.max())
-        if (
-            solution.status in ("infeasible", "failed")
-            or worst.max() <= max(worst[chosen].max(), 0) + tolerance
-        ):
-            return _report(solution, "the constraint holds in every round", worst.max())
-    return _report(solution._replace(status="failed"), "", worst.max())
-
-
-def _report(solution: solver.Solution, message: str, residual: Any) -> Comparator:
-    if solution.status == "infeasible":
-        return Comparator(solution.x * np.nan, "infeasible", "no point of the domain is feasible")
-    if solution.status == "failed":
-        cause = (
-            "the solver did not converge; the functions may not be convex and finite on the domain"
-        )
-        return Comparator(solution.x * np.nan, "failed", cause, gap=solution.gap)
-    if solution.status == "inaccurate":
-        message = f"its loss may be up to {solution.gap:.2g} a round above the optimum; {message}"
-    return Comparator(solution.x, solution.status, message, float(residual), solution.gap)

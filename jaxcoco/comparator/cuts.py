@@ -1,5 +1,7 @@
 """The planes below a program's functions, and the points that they suggest."""
 
+from typing import Any
+
 import numpy as np
 from scipy import optimize
 
@@ -13,6 +15,11 @@ LP_OPTIONS = {
 }
 
 
+def is_infeasible(found: optimize.OptimizeResult) -> bool:
+    """SciPy has one status for a program that is proved infeasible and one that HiGHS refused."""
+    return found.status == 2 and "model error" not in found.message.lower()
+
+
 class Cuts:
     """The planes so far, as rows `normal · u + lift · level ≤ limit`; x = origin + size · u."""
 
@@ -21,6 +28,8 @@ class Cuts:
         self.size = float(np.linalg.norm(program.upper - program.lower))
         self.box = (program.lower - origin) / self.size, (program.upper - origin) / self.size
         self.rows = np.empty((0, len(origin) + 2))
+        # For each row, the number of its constraint or else -1, and what it was divided by.
+        self.owners, self.units, self.count = np.empty(0, int), np.empty(0), 0
         self.points: list[np.ndarray] = []
         self.scores: list[tuple[float, float]] = []  # the objective and the worst violation
         offset, normals = program.planes
@@ -29,7 +38,12 @@ class Cuts:
         self.permanent = len(self.rows)
 
     def _add(
-        self, x: np.ndarray, values: np.ndarray, gradients: np.ndarray, lift: float = 0
+        self,
+        x: np.ndarray,
+        values: np.ndarray,
+        gradients: np.ndarray,
+        lift: float = 0,
+        owners: Any = -1,
     ) -> None:
         limits = gradients @ (x - self.origin) - values
         rows = np.column_stack([gradients * self.size, np.full(len(values), lift), limits])
@@ -38,6 +52,8 @@ class Cuts:
         keep = np.isfinite(rows).all(axis=1) & ((lengths > 1e-14) | (values > FEASIBLE))
         units = np.maximum(lengths[keep], 1e-14 + np.abs(limits[keep]) / 1e3)
         self.rows = np.vstack([self.rows, rows[keep] / units[:, None]])
+        self.owners = np.append(self.owners, np.broadcast_to(owners, keep.shape)[keep])
+        self.units = np.append(self.units, units)
 
     def visit(self, y: np.ndarray, cuts: int | None = 8) -> None:
         """Take planes at the point of the domain nearest to y."""
@@ -52,26 +68,38 @@ class Cuts:
             x = (x + (self.points[0] if self.points else self.origin)) / 2
         else:
             return
-        worst = np.argsort(-values)[:cuts]
+        worst, self.count = np.argsort(-values)[:cuts], len(values)
         self._add(x, np.array([value]), gradient[None], lift=-1)
-        self._add(x, values[worst], gradients[worst])
+        self._add(x, values[worst], gradients[worst], owners=worst)
         self._add(x, *self.program.walls(x))
         self.points.append(x)
         self.scores.append((value, values.max(initial=0)))
 
     def lowest(self) -> optimize.OptimizeResult:
-        """The least level that the planes allow. Far too many of them are thinned out."""
+        """The least level that the planes allow, with the `multipliers` of the constraints.
+
+        Far too many planes are thinned out.
+        """
         cost = np.eye(1, len(self.origin) + 1, len(self.origin))[0]
         bounds = [*zip(*self.box, strict=True), (None, None)]
         normals, limits = self.rows[:, :-1], self.rows[:, -1]
         for options in (LP_OPTIONS, {}):
             found = optimize.linprog(cost, normals, limits, bounds=bounds, options=options)
-            if found.status in (0, 2):
+            if found.status == 0 or is_infeasible(found):
                 break
-        most = 100 + 8 * len(self.origin)
-        if found.status == 0 and len(self.rows) > 2 * most:
+        if found.status != 0:
+            return found
+        own, most = self.owners >= 0, 100 + 8 * len(self.origin)
+        shares = np.maximum(-found.ineqlin.marginals, 0) / self.units
+        found.multipliers = np.bincount(self.owners[own], shares[own], self.count).astype(float)
+        if len(self.rows) > 2 * most:
             found.slack[: self.permanent] = found.slack[-most // 2 :] = -1
-            self.rows = self.rows[np.sort(np.argsort(found.slack)[: 3 * most // 2])]
+            kept = np.sort(np.argsort(found.slack)[: 3 * most // 2])
+            self.rows, self.owners, self.units = (
+                self.rows[kept],
+                self.owners[kept],
+                self.units[kept],
+            )
         return found
 
     def nearest(self, x: np.ndarray, level: float) -> np.ndarray | None:

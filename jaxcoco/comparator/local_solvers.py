@@ -21,6 +21,7 @@ class Program(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     cost: int  # the numbers that one evaluation reads
+    near: np.ndarray | None = None  # the answer to a program that is much like this one
 
     def inequalities(self, x: np.ndarray) -> Tangents:
         values, gradients = zip(self.constraints(x), self.walls(x), strict=True)
@@ -63,8 +64,13 @@ def slsqp(program: Program, start: np.ndarray, steps: np.ndarray | None = None) 
     return lower + width * found.x
 
 
-def multipliers(program: Program, start: np.ndarray) -> np.ndarray:
-    """The method of multipliers on L-BFGS-B, whose steps stay cheap in thousands of dimensions."""
+def multipliers(program: Program, start: np.ndarray, steps: np.ndarray | None = None) -> np.ndarray:
+    """The method of multipliers on L-BFGS-B, whose steps stay cheap in thousands of dimensions.
+
+    It counts coordinates as `slsqp` does.
+    """
+    lower, whole = program.lower, np.maximum(program.upper - program.lower, 1e-300)
+    width = whole if steps is None else np.fmin(steps, whole)
     offset, normals = program.planes
 
     def rows(x: np.ndarray) -> Tangents:
@@ -73,19 +79,35 @@ def multipliers(program: Program, start: np.ndarray) -> np.ndarray:
         values = np.concatenate([values, plane, -plane])
         return values, np.concatenate([gradients, normals, -normals])
 
-    def augmented(x: np.ndarray) -> tuple[float, np.ndarray]:
+    def augmented(u: np.ndarray) -> tuple[float, np.ndarray]:
+        x = start + width * u
         (value, gradient), (values, gradients) = program.objective(x), rows(x)
         pull = np.maximum(weights + penalty * values, 0)
-        return value + pull @ pull / (2 * penalty), gradient + pull @ gradients
+        return value + pull @ pull / (2 * penalty), (gradient + pull @ gradients) * width
 
-    x, weights, penalty, change = start, np.zeros(len(rows(start)[0])), 10.0, np.inf
-    box = optimize.Bounds(program.lower, program.upper)
+    u, weights, penalty, change = 0 * start, np.zeros(len(rows(start)[0])), 10.0, np.inf
+    box = optimize.Bounds((lower - start) / width, (program.upper - start) / width)
     solve = functools.partial(optimize.minimize, jac=True, method="L-BFGS-B", bounds=box)
     for _ in range(30):
-        x = solve(augmented, x, options={"ftol": 1e-15, "gtol": 1e-12, "maxiter": 300}).x
-        step = np.maximum(rows(x)[0], -weights / penalty)
+        u = solve(augmented, u, options={"ftol": 1e-15, "gtol": 1e-12, "maxiter": 300}).x
+        step = np.maximum(rows(start + width * u)[0], -weights / penalty)
         weights, before, change = weights + penalty * step, change, np.abs(step).max(initial=0)
         if change < 1e-9:
             break
         penalty *= 1 if change < before / 10 else 5
-    return x
+    return start + width * u
+
+
+def stationary(program: Program, x: np.ndarray) -> np.ndarray:
+    """The multipliers of the constraints, and then of the walls, that best cancel the slope at x."""
+    width, eye = program.upper - program.lower, np.eye(len(x))
+    values, normals = program.inequalities(x)
+    binding = values > -1e-6 * np.linalg.norm(normals * width, axis=1)
+    faces = -eye[x <= program.lower + 1e-6 * width], eye[x >= program.upper - 1e-6 * width]
+    flat = program.planes[1]
+    rows = np.vstack([normals[binding], *faces, flat, -flat, np.zeros(len(x))]) * width
+    slope, weights = program.objective(x)[1] * width, np.zeros(len(values))
+    if not (np.isfinite(rows).all() and np.isfinite(slope).all()):
+        return weights * np.nan
+    weights[binding] = optimize.nnls(rows.T, -slope, maxiter=50 * len(rows))[0][: binding.sum()]
+    return weights

@@ -10,9 +10,10 @@ import numpy as np
 from jaxcoco._common.fingerprint import digest
 from jaxcoco._common.memory import Memo
 from jaxcoco._common.trees import Tree
-from jaxcoco.comparator import best_point
-from jaxcoco.comparator.best_point import Comparator, Limits
+from jaxcoco.comparator import best_point, correction, programs
+from jaxcoco.comparator.fresh_draws import FreshDraws
 from jaxcoco.comparator.oracles import Oracle, draw_rows
+from jaxcoco.comparator.programs import Comparator, Limits
 from jaxcoco.comparator.warm_start import Pilot, pilot_at
 from jaxcoco.inspection.integers import parts_read
 from jaxcoco.model import CONSTRAINT, LOSS, Model
@@ -40,14 +41,36 @@ class Batch(NamedTuple):
         return len(self.rounds or self.seeds)
 
 
+def fresh_draws_for(problem: Problem, model: Model, rounds: int, seeds: int) -> int:
+    """How many correct a sampled constraint that all solves share; 0 if its sample is enough."""
+    shared = not best_point.takes_own_constraint(problem, model)
+    if not shared or CONSTRAINT not in best_point.sampled_roles(problem, model, rounds):
+        return 0
+    # Four times as many as for a shared x*, since these points go on to fit the draws' noise.
+    wanted, size = 4 * seeds * rounds, model.data_size + model.decision_size
+    enough = wanted <= min(correction.MANY_ROWS, correction.FEW_NUMBERS // size)
+    if enough and "state" not in model.uses[CONSTRAINT]:
+        return 0
+    return correction.sizes_for(model, rounds, 4 * seeds).value_draws
+
+
+def as_arrays(found: list[tuple], constraints: int) -> Solved:
+    """From pairs of a Comparator and its losses."""
+    stars, losses = zip(*found, strict=True)
+    stars = [a._replace(multiplier=np.broadcast_to(a.multiplier, constraints)) for a in stars]
+    columns = zip(Comparator._fields[:-1], zip(*stars, strict=True), strict=False)
+    return {name: np.array(values) for name, values in columns} | {"loss": np.array(losses)}
+
+
 class OwnPoints:
     """The solves of one cell. Each depends on its own data alone, and not on their order."""
 
     def __init__(
-        self, problem: Problem, model: Model, root: np.ndarray, record: np.ndarray
+        self, problem: Problem, model: Model, root: np.ndarray, record: np.ndarray, draws: int
     ) -> None:
         self.problem, self.model, self.root, self.record = problem, model, root, record
         self.oracle, self.rows_met = Oracle(problem, model), Memo()
+        self.draws = draws
         self.limits: Limits | None = None
         self.pilot: Pilot | None = None
         self.infeasible: Comparator | None = None
@@ -63,15 +86,21 @@ class OwnPoints:
         oracle, count = self.oracle, len(rows[1])
         kept = np.random.default_rng(0).permutation(count)[:PILOT_ROWS]
         rows = jax.device_put(jax.tree.map(lambda leaf: leaf[kept], jax.device_get(rows)))
-        star = best_point.on_average(oracle, rows, limits := self._limits_of(rows))
+        star = programs.on_average(oracle, rows, limits := self._limits_of(rows))
         if star.exists:
-            program = oracle.program(rows, best_point.both_sides(oracle, limits.mean))
+            program = oracle.program(rows, programs.both_sides(oracle, limits.mean))
             self.pilot = pilot_at(program, star.x, oracle.start)
         if self.limits and star.status == "infeasible":
             self.infeasible = star
         if limits.error and star.status == "optimal":  # else each solve would read a million rows
             noise = limits.error(star.x)
             self.limits = limits._replace(error=lambda x: noise)
+        if limits.error and star.exists and self.draws:
+            # Each run has another x*, so the limits are corrected in their slopes too.
+            x = correction.off_kinks(oracle, star.x, self.model.dtype)
+            fresh = FreshDraws(self.model, (CONSTRAINT,), int(self.record[-1]))
+            means = fresh.means(x, np.eye(1 + self.model.constraints)[1:], self.draws, 1)
+            self.limits = correction.shifted(limits, x, means, slopes=True)
 
     def solve(self, batch: Batch) -> Solved:
         found: list[tuple] = []
@@ -79,9 +108,7 @@ class OwnPoints:
             path = None if batch.paths is None else batch.paths[i]
             data = draw_rows(self.model, self.root, seed, np.arange(self.record[-1]) + 1, path)
             found += self._rounds(data, batch.rounds) if batch.rounds else [self._run(data)]
-        stars, losses = zip(*found, strict=True)
-        columns = zip(Comparator._fields[:-1], zip(*stars, strict=True), strict=False)
-        return {name: np.array(values) for name, values in columns} | {"loss": np.array(losses)}
+        return as_arrays(found, self.model.constraints)
 
     def _limits_of(self, data: Tree) -> Limits:
         if self.limits:
@@ -93,13 +120,13 @@ class OwnPoints:
         return Limits(self.oracle.function("mean constraint", row), None, "each round's own")
 
     def _best(self, rows: Tree, limits: Limits) -> Comparator:
-        return self.infeasible or best_point.on_average(self.oracle, rows, limits, self.pilot)
+        return self.infeasible or programs.on_average(self.oracle, rows, limits, self.pilot)
 
     def _run(self, data: Tree) -> tuple[Comparator, np.ndarray]:
         """Its x*, and Σ f(x*) at the recorded rounds."""
         placed = jax.device_put(data)
         if self.problem.setting == "adversarial" and not self.limits:
-            star = best_point.in_every_round(self.oracle, data)
+            star = programs.in_every_round(self.oracle, data)
         else:
             star = self._best(placed, self._limits_of(placed))
         return star, self.oracle.by_row("f", placed, star.x).cumsum()[self.record - 1]
@@ -137,7 +164,14 @@ def as_path(solved: Solved, record: np.ndarray) -> tuple[Comparator, np.ndarray]
         first, count = np.argmax(ranks) + 1, ranks.count(max(ranks))
         message = f"in {count:,} of {len(ranks):,} rounds, first in round {first:,}: {message}"
     x = solved["x"]
-    residual, gap, error = (np.fmax.reduce(solved[name]) for name in ("residual", "gap", "error"))
+    worst = {name: np.fmax.reduce(solved[name]) for name in ("residual", "gap", "error")}
     length = np.linalg.norm(np.diff(x, axis=0, prepend=x[:1]), axis=1).cumsum()
-    star = Comparator(x[record - 1], status, message, residual, gap, error, length[record - 1])
+    star = Comparator(
+        x[record - 1],
+        status,
+        message,
+        **worst,
+        loss_error=solved["loss_error"].mean(),
+        path_length=length[record - 1],
+    )
     return star, solved["loss"].cumsum()[record - 1]

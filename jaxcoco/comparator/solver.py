@@ -6,12 +6,12 @@ program over those planes bounds the optimum from below. While the gap is open, 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcoco.comparator import local_solvers
-from jaxcoco.comparator.cuts import FEASIBLE, Cuts
+from jaxcoco.comparator.cuts import FEASIBLE, Cuts, is_infeasible
 from jaxcoco.comparator.local_solvers import Program
 from jaxcoco.comparator.units import NEARBY, SMALLEST, Units, curvatures, relative_size
 from jaxcoco.subgradients import wiggle
@@ -24,6 +24,7 @@ UNEXPLAINED = 1e-6  # of the size of a constraint's terms
 RESOLVED = 1e-10  # of the loss's range: the least gap that the linear program can prove
 COARSE = 1e-3  # the loss's unit near the answer, over the one that was used
 RESCALINGS = 100  # each gains some 1e8, and e^x on a wide box can start at 1e300
+UNBOUNDED = 1e4  # a multiplier, where each function is measured by its range
 EFFORT = 1e9  # numbers read by the level method, over its steps between two linear programs
 MANY_DIMENSIONS = 150  # past this, SLSQP's and the level method's dense steps are too slow
 
@@ -32,6 +33,8 @@ class Solution(NamedTuple):
     x: np.ndarray
     status: str  # optimal, inaccurate, infeasible or failed
     gap: float  # how far the objective at x can be above the optimum
+    multipliers: Any = np.nan  # of the constraints, as they prove that gap
+    unbounded: bool = False  # whether they only grow as the gap closes, so that no true ones exist
 
 
 def _with_true_slopes(program: Program, center: np.ndarray) -> tuple[Program, np.ndarray]:
@@ -83,7 +86,7 @@ def _polished(program: Program, found: Solution, units: Units) -> Solution:
     with steps that suit the curvature along each coordinate.
     """
     x, (loss, _) = found.x, program.objective(found.x)
-    if found.status in ("infeasible", "failed") or len(x) > MANY_DIMENSIONS:
+    if found.status in ("infeasible", "failed"):
         return found
     (values, normals), small = program.constraints(x), 0 < abs(loss) < COARSE * units.loss
     entries = np.maximum(np.abs(x), SMALLEST * (program.upper - program.lower))
@@ -97,21 +100,23 @@ def _polished(program: Program, found: Solution, units: Units) -> Solution:
 
     sizes = np.append(100 * abs(loss) if small else units.loss, np.where(broken, values, np.inf))
     own = Units(sizes[0], np.minimum(sizes[1:], units.constraints)).divide(program)
-    guess = local_solvers.slsqp(own, x, (bends / sizes[:, None]).sum(axis=0) ** -0.5 / 10)
+    guess = _local_solver(x)(own, x, (bends / sizes[:, None]).sum(axis=0) ** -0.5 / 10)
     y = _restored(own, program.project(guess)) if np.isfinite(guess).all() else x
     violation, gain = own.constraints(y)[0].max(initial=0), loss - program.objective(y)[0]
     gap = max(found.gap - gain, RESOLVED * units.loss)
     if broken.any() and (program.constraints(y)[0] > excused).any():
         return found._replace(status="failed")
+    weights = local_solvers.stationary(program, y)[: len(values)]
+    polished = found._replace(x=y, gap=gap, multipliers=weights)
     if broken.any():
-        return Solution(y, found.status if gap < OPTIMAL * units.loss else "inaccurate", gap)
+        return polished if gap < OPTIMAL * units.loss else polished._replace(status="inaccurate")
     better = gain > OPTIMAL * abs(loss) and violation <= RESTORED
-    return Solution(y, found.status, gap) if better else found
+    return polished if better else found
 
 
 def _rescaled(program: Program, start: np.ndarray) -> tuple[Solution, Units]:
     """A steep function is huge around the start, so the answer is judged in its own units too."""
-    found = _minimize(program, start, units := Units.around(program, start))
+    found = _minimize(program, start, units := Units.around(program, start), program.near)
     for _ in range(RESCALINGS):
         if found.status in ("infeasible", "failed"):
             return found, units
@@ -139,25 +144,26 @@ def _minimize(
     if earlier is not None:
         start = first = earlier
     small = len(start) <= MANY_DIMENSIONS
-    guess = (local_solvers.slsqp if small else local_solvers.multipliers)(quick, first)
+    guess = _local_solver(start)(quick, first)
     planes = Cuts(program, start)
     for point in (start, guess):
         planes.visit(np.where(np.isfinite(point), point, start), cuts=None)
     if not planes.points:
         return Solution(start, "failed", np.inf)
 
-    bound = -np.inf
+    bound, weights = -np.inf, np.nan
     for _ in range(int(np.clip(EFFORT / program.cost, 3, 60 + 8 * len(start))) if small else 3):
         lowest = planes.lowest()
-        if lowest.status == 2:  # the planes leave no room, perhaps only through rounding
+        if is_infeasible(lowest):  # the planes leave no room, perhaps only through rounding
             value, violation = min(planes.scores, key=lambda score: (score[1] > FEASIBLE, score[0]))
             if violation > FEASIBLE:
                 return Solution(start, "infeasible", np.inf)
             x = planes.points[planes.scores.index((value, violation))]
-            return Solution(_restored(program, x), "optimal", RESOLVED * units.loss)
+            return Solution(_restored(program, x), "optimal", RESOLVED * units.loss, unbounded=True)
         if lowest.status != 0:
             break
-        bound = max(bound, lowest.fun)
+        if lowest.fun >= bound:
+            bound, weights = lowest.fun, lowest.multipliers
         x, value, violation = planes.best(bound)
         # Planes prove a smooth optimum only slowly, so the local solver's own answer needs less.
         wanted = OPTIMAL / 2 if any(x is point for point in planes.points[:2]) else TARGET
@@ -175,7 +181,13 @@ def _minimize(
     error = max(max(value - bound, 0) / _magnitude(value), violation * OPTIMAL / (10 * FEASIBLE))
     status = "optimal" if error <= OPTIMAL else "inaccurate" if error <= USABLE else "failed"
     x = _restored(program, x)
-    return Solution(x, status, max(program.objective(x)[0] - bound, RESOLVED) * units.loss)
+    gap = max(program.objective(x)[0] - bound, RESOLVED) * units.loss
+    multipliers = weights * units.loss / units.constraints
+    return Solution(x, status, gap, multipliers, bool(np.max(weights, initial=0) > UNBOUNDED))
+
+
+def _local_solver(x: np.ndarray) -> Callable:
+    return local_solvers.slsqp if len(x) <= MANY_DIMENSIONS else local_solvers.multipliers
 
 
 def _restored(program: Program, x: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy import optimize
 
 from jaxcoco.comparator import solver
 from jaxcoco.comparator.cuts import FEASIBLE
-from jaxcoco.comparator.local_solvers import Program
+from jaxcoco.comparator.local_solvers import Program, stationary
 from jaxcoco.subgradients import wiggle
 
 STEPS = 80  # a smooth program takes about five, and one with kinks some tens
@@ -43,23 +43,10 @@ def pilot_at(program: Program, x: np.ndarray, center: np.ndarray) -> Pilot | Non
         return np.vstack([program.objective(y)[1], program.inequalities(y)[1]]) * width
 
     with np.errstate(all="ignore"):
-        here, (values, normals) = slopes(near), program.inequalities(x)
-        sizes = np.linalg.norm(normals * width, axis=1)
-        binding = np.append(True, values > -1e-6 * sizes)
-        faces = (
-            np.eye(size)[x <= program.lower + 1e-6 * width],
-            np.eye(size)[x >= program.upper - 1e-6 * width],
-        )
-        flat = program.planes[1] * width
-        rows = np.vstack([here[binding][1:], -faces[0], faces[1], flat, -flat, np.zeros(size)])
-        if not np.isfinite(here).all():
+        if not np.isfinite(here := slopes(near)).all():
             return None
-        weights = np.append(
-            1, optimize.nnls(rows.T, -here[0], maxiter=50 * len(rows))[0][: binding.sum() - 1]
-        )
-        changes = [
-            weights @ (slopes(near + 1e-7 * step) - here)[binding] for step in np.diag(width)
-        ]
+        weights = np.append(1, np.nan_to_num(stationary(program, x)))
+        changes = [weights @ (slopes(near + 1e-7 * step) - here) for step in np.diag(width)]
         second = np.nan_to_num(np.array(changes) / 1e-7, nan=0, posinf=0, neginf=0)
     levels, axes = np.linalg.eigh((second + second.T) / 2)
     unit = max(np.linalg.norm(here[0]), levels.max())
@@ -82,13 +69,15 @@ def _refined(program: Program, pilot: Pilot) -> solver.Solution | None:
     level = np.column_stack([flat * width, -offset - flat @ program.lower])
     box = np.column_stack([np.vstack([np.eye(size), -np.eye(size)]), np.repeat([1, 0], size)])
     cuts, wanted, before, unit = np.vstack([level, -level]), pilot.x, None, None
-    last = box[:0]
+    # The constraint that each cut is a plane of, or -1, and the length that its normal had.
+    last, owners, lengths = box[:0], np.full(len(cuts), -1), np.ones(len(cuts))
     for _ in range(STEPS):
         x = program.project(wanted)
         if np.linalg.norm(outward := wanted - x) > 1e-9 * np.linalg.norm(width):
             cuts = np.vstack(
                 [cuts, _unit_rows(np.append(outward * width, outward @ (x - program.lower))[None])]
             )
+            owners, lengths = np.append(owners, -1), np.append(lengths, 1)
         x = x + (pilot.inner - x) * solver.NUDGE  # autodiff's slope can be false on a kink
         u = (x - program.lower) / np.where(width > 0, width, 1)
         (value, slope), (values, normals) = program.objective(x), program.inequalities(x)
@@ -100,7 +89,11 @@ def _refined(program: Program, pilot: Pilot) -> solver.Solution | None:
             change = slope - old_slope + prices @ (normals - old_normals)
             curvature = _updated(curvature, move, change)
             stays = (normals == old_normals).all(axis=1)
-            cuts = np.vstack([cuts, last[~stays]])
+            cuts, owners = (
+                np.vstack([cuts, last[~stays]]),
+                np.append(owners, np.flatnonzero(~stays)),
+            )
+            lengths = np.append(lengths, np.linalg.norm(old_normals[~stays], axis=1).clip(1e-300))
         rows, last = np.vstack([fresh, cuts, box]), fresh
         excess = rows[:, :-1] @ u - rows[:, -1]
         step, weights = _quadratic_step(curvature, slope, rows[:, :-1], excess)
@@ -110,10 +103,13 @@ def _refined(program: Program, pilot: Pilot) -> solver.Solution | None:
         # Breaking a constraint may also have bought a loss that is below the optimum.
         error = max(gap, 10 * weights @ np.maximum(excess, 0))
         allowed = solver.OPTIMAL / 2 * np.clip(abs(value), unit / 100, unit)
-        if error <= allowed and excess[: len(fresh)].max(initial=0) <= FEASIBLE / 100:
-            return solver.Solution(x, "optimal", max(gap, 0))
         # All planes of a constraint share its multiplier, which the newest one has in the end.
         prices = weights[: len(fresh)] / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
+        if error <= allowed and excess[: len(fresh)].max(initial=0) <= FEASIBLE / 100:
+            own, count = owners >= 0, len(program.constraints(x)[0])
+            shares = weights[len(fresh) : len(fresh) + len(cuts)][own] / lengths[own]
+            total = prices + np.bincount(owners[own], shares, len(prices))
+            return solver.Solution(x, "optimal", max(gap, 0), total[:count])
         before, wanted = (u, slope, normals, prices), x + width * step
     return None
 

@@ -13,7 +13,7 @@ from jaxcoco._common.memory import ANSWER, recall
 from jaxcoco._common.trees import Tree
 from jaxcoco.algorithms.base import Guarantee
 from jaxcoco.algorithms.guarded import READINGS
-from jaxcoco.comparator.best_point import Comparator
+from jaxcoco.comparator.programs import Comparator
 from jaxcoco.engine.plan import Arrays
 from jaxcoco.model import Model
 from jaxcoco.results.words import coded
@@ -44,6 +44,8 @@ MEANINGS = {
     "comparator_residual": "the largest constraint at x*",
     "comparator_gap": "a bound on how much lower the best loss is than x*'s, in a round",
     "comparator_error": "the standard error of the residual, where the constraint is sampled",
+    "comparator_loss_error": "the standard error that sampling leaves in x*'s loss, in a round",
+    "comparator_multiplier": "λ* at x*; NaN where there is none",
     "regret_bound": "the algorithm's bound on regret",
     "violation_bound": "its bound on each violation; on the hard one if the guarantee is 'always'",
     "guarantee": "how the bounds hold: expectation, probability, always or none",
@@ -135,10 +137,19 @@ def over_cells(values: Any, grid: Grid, *dims: str) -> xr.Variable:
     return xr.Variable((*grid, *dims), array.reshape(sweep.shape_of(grid) + array.shape[1:]))
 
 
-def of_comparators(found: list[Comparator], grid: Grid) -> Variables:
+def by_constraint(values: Any, grid: Grid, model: Model) -> xr.Variable:
+    """A row for each cell, which has no dimension of its own if the constraint is a scalar."""
+    if model.constraint_shape:
+        return over_cells(values, grid, "constraint")
+    return over_cells(np.asarray(values)[:, 0], grid)
+
+
+def of_comparators(found: list[Comparator], grid: Grid, model: Model) -> Variables:
     x, *others, lengths = zip(*found, strict=True)
-    named = zip(Comparator._fields[1:-1], others, strict=True)
-    variables = {f"comparator_{name}": over_cells(values, grid) for name, values in named}
+    named = dict(zip(Comparator._fields[1:-1], others, strict=True))
+    weights = [np.broadcast_to(each, model.constraints) for each in named.pop("multiplier")]
+    variables = {f"comparator_{name}": over_cells(values, grid) for name, values in named.items()}
+    variables["comparator_multiplier"] = by_constraint(weights, grid, model)
     if lengths[0] is None:
         return {"comparator": over_cells(x, grid, "coordinate"), **variables}
     path = over_cells(x, grid, "round", "coordinate")

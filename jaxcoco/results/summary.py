@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import stats
 
 from jaxcoco._common import checks
+from jaxcoco.comparator.fresh_draws import GROUPS
 from jaxcoco.errors import InputError
 from jaxcoco.results.cells import (
     bound_of,
@@ -41,6 +42,17 @@ def mean_interval(values: np.ndarray, confidence: float) -> Interval:
     if count == 1:
         return mean, np.nan, np.nan
     half = stats.t.ppf((1 + confidence) / 2, count - 1) * values.std(ddof=1) / count**0.5
+    return mean, mean - half, mean + half
+
+
+def final_interval(cell: xr.Dataset, metric: str, values: np.ndarray, level: float) -> Interval:
+    """`mean_interval` of a cell's last values. Regret's includes the error of a sampled x*."""
+    mean, low, high = mean_interval(values, level)
+    errors = np.ravel(cell.get("comparator_loss_error", 0))
+    if metric != "regret" or len(values) < 2 or not (errors > 0).any():
+        return mean, low, high
+    error = np.nanmean(errors) * cell["round"].values[-1]
+    half = np.hypot(high - mean, stats.t.ppf((1 + level) / 2, GROUPS - 1) * error)
     return mean, mean - half, mean + half
 
 
@@ -216,7 +228,7 @@ def summarize(
                     row["constraint_name"] = array["constraint_name"].item()
                 row["round"] = t[-1]
                 row |= {"runs": len(last), "left_out": whole.sizes["seed"] - len(last)}
-                row |= _with_ends("mean", mean_interval(last, confidence))
+                row |= _with_ends("mean", final_interval(cell, metric, last, confidence))
                 quantiles = np.quantile(last, [0.05, 0.5, 0.95]) if len(last) else NOTHING
                 row["q05"], row["median"], row["q95"] = quantiles
                 row["bound"] = np.nan if bound is None else float(bound[-1])

@@ -10,7 +10,7 @@ import xarray as xr
 from jaxcoco import streams, sweep
 from jaxcoco._common import trees
 from jaxcoco.algorithms.base import Context, Guarantee
-from jaxcoco.comparator.best_point import Comparator
+from jaxcoco.comparator.programs import Comparator
 from jaxcoco.inspection import assumptions, probes
 from jaxcoco.inspection.assumptions import PEAKS
 from jaxcoco.inspection.breaches import breach

@@ -9,7 +9,8 @@ import numpy as np
 from jaxcoco._common.fingerprint import Code
 from jaxcoco._common.memory import recall
 from jaxcoco.comparator import best_point
-from jaxcoco.comparator.best_point import Comparator
+from jaxcoco.comparator.correction import sizes_for
+from jaxcoco.comparator.programs import Comparator
 from jaxcoco.errors import InputError
 from jaxcoco.inspection import tracing
 from jaxcoco.model import Model
@@ -35,7 +36,7 @@ def find_comparators(request: Request, inspection: Inspection) -> list[Comparato
         try:
             tracing.widened(inspection.problems[0], model)
         except InputError as failure:
-            return [best_point.not_in_float64(problem, failure)] * len(inspection.models)
+            return [best_point.after_failure(problem, failure)] * len(inspection.models)
         if inspection.keeps_path or not model.data_uses("decision"):
             return None
         reason = (
@@ -48,8 +49,12 @@ def find_comparators(request: Request, inspection: Inspection) -> list[Comparato
         with contextlib.suppress(InputError):  # the solver then says why
             wide = None if model.dtype == np.float64 else _in_float64(problem, given is not None)
         horizon = rounds if model.data_uses("t") else None
-        key = Code.of(content, wide, given, horizon)
-        solve = functools.partial(best_point.before_run, problem, model, rounds, given)
+        sampled = given is None and best_point.sampled_roles(problem, model, rounds)
+        sizes = sizes_for(model, rounds, request.seeds) if sampled else None
+        key = Code.of(content, wide, given, horizon, sizes)
+        solve = functools.partial(
+            best_point.before_run, problem, model, rounds, given, request.seeds
+        )
         return recall(("x*", key), solve, key)
 
     return list(map(remembered, inspection.problems, inspection.models, inspection.contents))

@@ -10,13 +10,15 @@ import xarray as xr
 import jaxcoco
 from jaxcoco._common import trees
 from jaxcoco._common.fingerprint import digest
-from jaxcoco.comparator.best_point import Comparator, is_per_run, regret_kind
-from jaxcoco.inspection import assumptions
+from jaxcoco.comparator.best_point import is_per_run, regret_kind
+from jaxcoco.comparator.programs import Comparator
 from jaxcoco.metrics import Max
+from jaxcoco.model import Model
 from jaxcoco.problem import CONSTANTS
 from jaxcoco.results import labels, naming, notes
 from jaxcoco.results.labels import Variables
 from jaxcoco.study.bounding import Claim, claims, overstated
+from jaxcoco.study.doubting import doubted
 from jaxcoco.study.inspecting import Inspection
 from jaxcoco.study.request import Request
 from jaxcoco.study.running import Played
@@ -29,7 +31,8 @@ def label(
 ) -> xr.Dataset:
     problem, model, record = request.problem, inspection.models[0], request.record
     parts, found, warming = {}, list[Claim](), []
-    comparators = comparators and _doubted(inspection, comparators, range(len(comparators)))
+    if comparators:
+        comparators = doubted(request, inspection, played, comparators, range(len(comparators)))
     for name, algorithm in request.algorithms.items():
         parts[name] = _one_algorithm(name, request, inspection, comparators, played)
         found += (own := claims(name, request, inspection, comparators, played, parts[name]))
@@ -67,23 +70,6 @@ def label(
     return labels.finished(variables, coords, attrs | naming.limit_attributes(problem, limits))
 
 
-def _doubted(inspection: Inspection, stars: list[Comparator], cells: Any) -> list[Comparator]:
-    """The solver's proof rests on convexity, and on a box that the diameter gives."""
-    problem, model = inspection.problems[0], inspection.models[0]
-    reasons = [
-        assumptions.not_convex(each) + assumptions.too_far(problem, model, each["diameter"], {})
-        for each in inspection.findings.result()
-    ]
-
-    def doubted(star: Comparator, cell: int) -> Comparator:
-        if not reasons[cell] or star.status != "optimal":
-            return star
-        message = f"it may not be the best point, since {reasons[cell][0]}"
-        return star._replace(status="inaccurate", gap=np.nan, message=message)
-
-    return list(map(doubted, stars, cells))
-
-
 def _one_algorithm(
     name: str, request: Request, inspection: Inspection, stars: list | None, played: Played
 ) -> Variables:
@@ -100,18 +86,23 @@ def _one_algorithm(
         every = range(len(played.constants))
         numbers = request.params_cells(name) if inspection.keeps_path else every
         repeated = np.repeat(numbers, request.seeds if seeds else 1)
-        own = _doubted(inspection, played.own_comparators[name], repeated)
-        part |= labels.of_comparators(own, cells | seeds)
+        own = doubted(request, inspection, played, played.own_comparators[name], repeated)
+        part |= labels.of_comparators(own, cells | seeds, model)
     else:
-        part |= _shared_comparator(name, request, stars, played, part["regret"])
+        part |= _shared_comparator(name, request, stars, played, part["regret"], model)
     return part
 
 
 def _shared_comparator(
-    name: str, request: Request, comparators: list[Comparator], played: Played, regret: xr.Variable
+    name: str,
+    request: Request,
+    comparators: list[Comparator],
+    played: Played,
+    regret: xr.Variable,
+    model: Model,
 ) -> Variables:
     """The variables that describe x*, and a regret of NaN where there is none."""
-    variables = labels.of_comparators(comparators, request.grid())
+    variables = labels.of_comparators(comparators, request.grid(), model)
     residual = played.outcomes[name].get("run/comparator_residual")
     if residual is not None and comparators[0].status == "given":
         worst = np.fmax.reduce(residual, axis=-1)

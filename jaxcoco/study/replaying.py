@@ -12,8 +12,8 @@ import numpy as np
 from jaxcoco._common import trees
 from jaxcoco._common.memory import quick_jit
 from jaxcoco._common.trees import Tree
-from jaxcoco.comparator.best_point import Comparator
 from jaxcoco.comparator.oracles import draw_rows
+from jaxcoco.comparator.programs import Comparator
 from jaxcoco.engine.plan import Arrays
 from jaxcoco.model import Model
 from jaxcoco.study.request import Request

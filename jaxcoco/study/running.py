@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcoco._common import trees
 from jaxcoco.algorithms.lagrangian import Lagrangian
-from jaxcoco.comparator.best_point import Comparator
+from jaxcoco.comparator.programs import Comparator
 from jaxcoco.engine.checkpoint import Checkpoint
 from jaxcoco.engine.lanes import WrongKernel
 from jaxcoco.engine.plan import Arrays

@@ -13,8 +13,8 @@ from jaxcoco._common import precision
 from jaxcoco._common.cpus import cores
 from jaxcoco._common.memory import Memo
 from jaxcoco.comparator import best_point, own_points
-from jaxcoco.comparator.best_point import Comparator
 from jaxcoco.comparator.own_points import Batch, OwnPoints, Solved
+from jaxcoco.comparator.programs import Comparator
 from jaxcoco.engine import executors
 from jaxcoco.engine.checkpoint import Checkpoint
 from jaxcoco.model import Model
@@ -37,11 +37,17 @@ class _Solver:
         self.request, self.cells, self.kept = request, [*zip(problems, models, strict=True)], Memo()
 
     def advance(self, batch: Batch, seconds: float) -> Solved:
-        request = self.request
-        build = functools.partial(OwnPoints, *self.cells[batch.cell], request.root, request.record)
+        request, (problem, model) = self.request, self.cells[batch.cell]
+        draws = own_points.fresh_draws_for(problem, model, request.rounds, request.seeds)
+        build = functools.partial(OwnPoints, problem, model, request.root, request.record, draws)
         self.kept.trim(4)  # each holds a sample of the constraint
-        with precision.using(float, request.settings), jax.disable_jit(False):
-            return self.kept.get(batch.cell, build, lambda: 1).solve(batch)
+        try:
+            with precision.using(float, request.settings), jax.disable_jit(False):
+                return self.kept.get(batch.cell, build, lambda: 1).solve(batch)
+        except Exception as failure:
+            losses = np.nan if batch.rounds else request.record * np.nan
+            failed = best_point.after_failure(problem, failure), losses
+            return own_points.as_arrays([failed] * batch.solves, model.constraints)
 
 
 def _solver_again(request: Request, marks: tuple) -> _Solver:
@@ -81,12 +87,20 @@ def own_comparators(
 def _solved(
     request: Request, inspection: Inspection, store: Checkpoint | None, batches: list[Batch]
 ) -> Iterator[Solved]:
-    def about(batch: Batch) -> tuple:
-        return str(batch.place), request.record, batch.paths, request.problem.comparator_kind
+    model = inspection.models[0]
+    draws = own_points.fresh_draws_for(request.problem, model, request.rounds, request.seeds)
 
-    found: dict[int, Any] = {
-        id(batch): store and store.saved_solves(about(batch)) for batch in batches
-    }
+    def about(batch: Batch) -> tuple:
+        kind = request.problem.comparator_kind
+        return str(batch.place), request.record, batch.paths, kind, *[draws] * bool(draws)
+
+    def saved(batch: Batch) -> Solved | None:
+        """Solves from before 0.5.0 have neither multipliers nor the error of their loss."""
+        unknown = np.full((batch.solves, model.constraints), np.nan)
+        solved = store.saved_solves(about(batch)) if store else None
+        return solved and {"multiplier": unknown, "loss_error": np.zeros(batch.solves)} | solved
+
+    found: dict[int, Any] = {id(batch): saved(batch) for batch in batches}
     waiting = collections.deque(batch for batch in batches if not found[id(batch)])
     build: Callable = functools.partial(_Solver, request, inspection.problems, inspection.models)
     if not executors.is_local(request.executor):
@@ -101,7 +115,7 @@ def _solved(
     ):
         for batch, future in ended:
             found[id(batch)] = future.result()
-            if store:
+            if store and "failed" not in future.result()["status"]:
                 store.save_solves(about(batch), future.result())
             report(done := done + batch.solves)
     return (found[id(batch)] for batch in batches)
