@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxcoco._common import checks
-from jaxcoco._common.trees import Tree
 from jaxcoco.errors import InputError
 from jaxcoco.sweep import Sweep
 
@@ -47,15 +46,30 @@ def numbers_in(given: Any) -> np.ndarray:
     return values.ravel().astype(str).astype(float)
 
 
-def limits_at(given: Any, params: Tree, names: Sequence[str], count: int) -> list[Limit]:
+def checked(given: Any) -> Any:
+    """A `limit` as a Problem keeps it: hashable, since it is part of a pytree's structure."""
+    if given is None or callable(given):
+        return given
+    if isinstance(given, Mapping):
+        return _Named({name: checked(each) for name, each in given.items()})
+    values = tuple(None if np.isnan(each) else each for each in numbers_in(given).tolist())
+    return values if isinstance(given, list | tuple) or np.ndim(given) else values[0]
+
+
+class _Named(dict):
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self.items()))
+
+
+def limits_at(given: Any, names: Sequence[str], count: int) -> list[Limit]:
     """One for each of `count` constraints. `names` are those of a constraint that gives a dict."""
-    given = given(params) if callable(given) else given
     if isinstance(given, list) and given and all(isinstance(each, Limit) for each in given):
         return _fitted(given, count)
     if isinstance(given, Mapping):
         return _by_name(given, names) if names else _fitted(_naming(given), count)
     values = numbers_in(given).tolist()
-    values = _fitted(values * count if len(values) == 1 else values, count)
+    one_for_all = len(values) == 1 and not isinstance(given, list | tuple)
+    values = _fitted(values * count if one_for_all else values, count)
     return list(map(Limit, names or [""] * count, values))
 
 

@@ -32,6 +32,7 @@ class Model(Problem):
         uses: For each of the two, which of "key", "t", "decision" and "state" its data depends on.
             The stream's state counts as depending on the first two.
         affine: For each of the two, whether its gradient is the same at every decision.
+        kinks: For each of the two, the numbers of its kinks that may give a false slope together.
         scattered: The entries that a round adds, a long row at a time, at places of each run's own.
     """
 
@@ -46,6 +47,7 @@ class Model(Problem):
     reads: tuple[tuple[bool, ...], ...] = static(default=())
     uses: tuple[frozenset[str], ...] = static(default=())
     affine: tuple[bool, ...] = static(default=())
+    kinks: tuple[tuple[int, ...], ...] = static(default=((), ()))
     scattered: int = static(default=0)
 
     @property

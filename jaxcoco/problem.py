@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcoco import sweep
+from jaxcoco import limits, sweep
 from jaxcoco._common import checks, precision, trees
 from jaxcoco._common.capture import capture
 from jaxcoco._common.trees import Node, Tree, static
@@ -79,6 +79,9 @@ class Problem(Node):
         expected_constraint: From x to the mean of g(x, z) over z, where it is known.
         params: A pytree passed as the last argument to the user's functions. It may hold Sweeps.
         equalities: The indices of affine constraints whose mean must equal 0.
+        limit: What reports measure each constraint against, where g is a quantity less its limit: a
+            number, one for each constraint, a dict by name, or a function of `params` that gives
+            one of those. It changes no run.
 
     Examples:
         >>> import jaxcoco as coco
@@ -130,10 +133,11 @@ class Problem(Node):
                 checks.count("equalities", k, least=0) for k in np.ravel(self.equalities)
             )
         )
+        self._set(limit=limits.checked(self.limit))
         for name in CONSTANTS:
             if getattr(self, name) is not None:
                 self._set(**{name: checks.number(name, getattr(self, name), sweep=False)})
-        for leaf in jax.tree.leaves(self.params):
+        for leaf in jax.tree.leaves(self.params, is_leaf=checks.is_sparse):
             if not isinstance(leaf, Sweep | jax.Array):
                 checks.arrays("params", leaf)
         if self.start is not None:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcoco import kinks
 from jaxcoco._common import jacobian, jaxprs, trees
 from jaxcoco._common.branching import rare_branch
 from jaxcoco._common.trees import Tree
@@ -18,10 +19,30 @@ FEW_CONSTRAINTS = 4  # up to here, writing the whole Jacobian out is as quick as
 
 
 def observe(problem: Problem, x: Tree, z: Tree, t: Any, short_cuts: bool = True) -> Feedback:
-    """Feedback straight from autodiff, which gives NaN at some kinks, such as a norm's at 0.
+    """Feedback from autodiff. A slope is NaN at some kinks: where autodiff gives that, as for a
+    norm at 0, and where its slope may be false.
 
     The Jacobian's `short_cuts` are slow to trace, and are lost in a `vmap` or a `cond`.
     """
+    feedback = _by_autodiff(problem, x, z, t, short_cuts)
+    of_loss, of_constraint = getattr(problem, "kinks", ((), ()))
+
+    def marked(tree: Tree, fn: Callable, numbers: tuple[int, ...]) -> Tree:
+        doubt = kinks.slope_in_doubt(lambda x: fn(x, z), x, numbers)
+        return jax.tree.map(lambda leaf: jnp.where(doubt, jnp.nan, leaf), tree)
+
+    if of_loss:
+        feedback = feedback._replace(loss_grad=marked(feedback.loss_grad, problem.f, of_loss))
+    if of_constraint:
+        # With short cuts the gradients are never read, so the values carry the mark.
+        name = "constraint" if feedback._jacobian else "constraint_grad"
+        feedback = feedback._replace(
+            **{name: marked(getattr(feedback, name), problem.g, of_constraint)}
+        )
+    return feedback
+
+
+def _by_autodiff(problem: Problem, x: Tree, z: Tree, t: Any, short_cuts: bool) -> Feedback:
     loss, loss_back = jax.vjp(lambda x: problem.f(x, z), x)
     constraint, constraint_back = jax.vjp(lambda x: problem.g(x, z).ravel(), x)
     with blame("the gradient of loss", problem.loss):
@@ -91,7 +112,10 @@ def _nearby(problem: Problem, x: Tree, z: Tree, t: Any) -> Feedback:
     points = points_nearby(problem, x)
     near = jax.vmap(lambda point: observe(problem, point, z, t, short_cuts=False))(points)
     sides = jax.tree.map(lambda leaf: (leaf[0] + leaf[1]) / 2, near)
-    return _where_whole(sides, jax.tree.map(lambda leaf: leaf[2], near))
+    inside = jax.tree.map(lambda leaf: leaf[2], near)
+    if any(getattr(problem, "kinks", ())):  # a kink that is still met there is not moved by x
+        inside = _by_autodiff(problem, jax.tree.map(lambda leaf: leaf[2], points), z, t, False)
+    return _where_whole(sides, inside)
 
 
 def _where_whole(first: Feedback, second: Feedback) -> Feedback:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxcoco._common.trees import Tree, path_name
+from jaxcoco._common.trees import Tree, path_name, widened
 from jaxcoco.errors import InputError
 
 Grid = dict[str, np.ndarray]
@@ -35,7 +35,7 @@ class Sweep:
 
     def __init__(self, values: Iterable[float], name: str | None = None) -> None:
         try:
-            array = np.array(values if hasattr(values, "shape") else list(values))
+            array = widened(np.array(values if hasattr(values, "shape") else list(values)))
         except (TypeError, ValueError):
             array = np.array(None)
         if array.ndim != 1 or array.dtype.kind not in "iuf":

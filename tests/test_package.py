@@ -21,6 +21,7 @@ LAYERS = [
     "round",
     "paths",
     "subgradients model",
+    "kinks",
     "algorithms",
     "io",
     "tables",

@@ -3,7 +3,8 @@
 The code is then compiled once for all values of those, and nothing keeps JAX's copy of them.
 """
 
-import weakref
+import functools
+import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcoco._common import fingerprint, jaxprs, precision, trees
+from jaxcoco._common import conversions, jaxprs, trees
 from jaxcoco._common.fingerprint import Code
 from jaxcoco._common.trees import Node, Tree, static
 
@@ -71,9 +72,17 @@ def _opened_up(closed: Any, *operands: Any) -> list:
     return jaxprs.interpret(closed, operands, rule, wrap=lambda value: value, inline=False)
 
 
-def _split_off(fn: Callable, arguments: tuple, axes: list) -> tuple[Captured, list[weakref.ref]]:
-    """The function, and a weak reference to each copy that JAX made of a NumPy array."""
-    traced, outputs = jaxprs.of_function(fn, arguments, axes)
+def _traced_afresh(fn: Callable, arguments: tuple) -> tuple[Any, Tree]:
+    """The jaxpr, and the shapes of its results.
+
+    JAX keeps its traces of jitted helpers, branches and loop bodies, with the numbers that they
+    read at the time. It does not use them under the name of an axis that it has never seen.
+    """
+    unseen = [(uuid.uuid4().hex, 1)]
+    return jax.make_jaxpr(lambda *a: fn(*a), axis_env=unseen, return_shape=True)(*arguments)
+
+
+def _split_off(traced: Any, shapes: Tree) -> Captured:
     numbers: dict[str, dict] = {}
 
     def freed(atom: Any, eqns: list) -> Any:
@@ -89,36 +98,19 @@ def _split_off(fn: Callable, arguments: tuple, axes: list) -> tuple[Captured, li
     invars = [*old.constvars, *scalars, *old.invars]
     jaxpr = old.replace(constvars=[], invars=invars, outvars=outvars, eqns=eqns)
 
-    parts = list(fingerprint.chunks(jaxpr))
-    copies = [a for a in (*traced.consts, *parts) if isinstance(a, np.ndarray) and a.ndim]
     arrays = trees.without_keys(list(traced.consts))
-    captured = Captured(
+    return Captured(
         [trees.host_copy(a, a.dtype) if isinstance(a, np.ndarray) else a for a in arrays],
         {name: np.array(list(values.values()), name) for name, values in numbers.items()},
-        Code.of_chunks(parts).replace(body=jaxpr, prints=old is not traced.jaxpr),
-        outputs,
+        Code.of(jaxpr).replace(body=jaxpr, prints=old is not traced.jaxpr),
+        jax.tree.structure(shapes),
     )
-    return captured, [*map(weakref.ref, copies)]
 
 
-def capture(fn: Callable, *arguments: Tree, salt: str = "") -> Captured:
-    """Trace `fn` in the current precision, without its prints. The arguments may be mere shapes.
-
-    JAX reuses its traces of jitted helpers, branches and loop bodies, but not under another `salt`.
-    """
-    axes = [(salt, 1)] if salt else []
-    captured, copies = _split_off(fn, arguments, axes)
-    held = [copy for reference in copies if (copy := reference()) is not None]
-    if held and not precision.stop_sharing_conversions.cache_info().currsize:
-        precision.stop_sharing_conversions()
-        if any(a.dtype.kind == "f" and a.dtype != precision.chosen(None) for a in held):
-            jax.clear_caches()  # a jitted function may just have been traced with a stale copy
-        captured = _split_off(fn, arguments, axes)[0]
-    if not any(map(_holds_a_table, captured.code.body.eqns)):
-        return captured
-
-    def opened(*arguments: Tree) -> Tree:
-        traced = jax.make_jaxpr(lambda *a: fn(*a))(*arguments)
-        return captured.outputs.unflatten(_opened_up(traced, *jax.tree.leaves(arguments)))
-
-    return _split_off(opened, arguments, axes)[0]
+def capture(fn: Callable, *arguments: Tree) -> Captured:
+    """Trace `fn` in the current precision, without its prints. The arguments may be mere shapes."""
+    with conversions.by_content():
+        traced, shapes = _traced_afresh(fn, arguments)
+        if any(map(_holds_a_table, traced.eqns)):
+            traced = jax.make_jaxpr(functools.partial(_opened_up, traced))(*traced.in_avals)
+        return _split_off(traced, shapes)

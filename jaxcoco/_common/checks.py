@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcoco._common.trees import Tree, host_copy, is_traced
+from jaxcoco._common.trees import Tree, host_copy, is_traced, widened
 from jaxcoco.errors import InputError
 from jaxcoco.sweep import Sweep
 
 
 def _is_number(value: Any) -> bool:
     scalar = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
-    return scalar and np.asarray(value).dtype.kind in "iuf"
+    return scalar and widened(np.asarray(value)).dtype.kind in "iuf"
 
 
 def number(
@@ -76,6 +76,10 @@ def _is_literal(value: Any) -> bool:
     return isinstance(value, numbers.Real)
 
 
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "todense")
+
+
 def arrays(name: str, tree: Tree, dtype: Any = None, tuples: bool = False) -> Tree:
     """A pytree of NumPy arrays that owns its numbers. A list of numbers counts as an array,
     and with `tuples` so does a tuple.
@@ -84,10 +88,15 @@ def arrays(name: str, tree: Tree, dtype: Any = None, tuples: bool = False) -> Tr
     def convert(path: tuple, leaf: Any) -> Any:
         if isinstance(leaf, jax.core.Tracer):
             return leaf
+        if is_sparse(leaf):
+            raise InputError(
+                f"{name} holds a sparse matrix ({type(leaf).__name__}): pass it dense, with "
+                "todense(), or let your functions close over a jax.experimental.sparse.BCOO"
+            )
         if np.ma.is_masked(leaf):
             raise InputError(f"{name} has masked entries: drop or fill them")
         try:
-            array = np.asarray(leaf)
+            array = widened(np.asarray(leaf))
             if array.dtype == object:
                 array = array.astype(float)
         except (TypeError, ValueError):
@@ -96,11 +105,12 @@ def arrays(name: str, tree: Tree, dtype: Any = None, tuples: bool = False) -> Tr
             raise InputError(f"{name} must hold rectangular arrays of numbers, {_not(path, leaf)}")
         return host_copy(array, dtype or array.dtype)
 
+    def is_leaf(node: Any) -> bool:
+        return is_sparse(node) or ((tuples or isinstance(node, list)) and _is_literal(node))
+
     if not jax.tree.leaves(tree):
         raise InputError(f"{name} holds no numbers")
-    return jax.tree.map_with_path(
-        convert, tree, is_leaf=lambda v: (tuples or isinstance(v, list)) and _is_literal(v)
-    )
+    return jax.tree.map_with_path(convert, tree, is_leaf=is_leaf)
 
 
 def _not(path: tuple, leaf: Any) -> str:

@@ -7,10 +7,7 @@ changed is never served its old code.
 import dataclasses
 import functools
 import hashlib
-import itertools
-import re
 import uuid
-import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -20,15 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 import xxhash
 
-from jaxcoco._common import branching, jaxprs, precision
+from jaxcoco._common import branching, jaxprs
 from jaxcoco._common.trees import is_key
 
 UNKNOWN = "?"  # stands for what has no content to hash, such as a Python callback
 IDLE_PARAMS = {"computation", "policy"}  # functions that a jaxpr repeats, or that change no value
-# JAX hands out the same jaxpr for each use of a jitted function, such as a sampler or softplus.
-_jitted: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-JAXS_FUNCTIONS = re.compile(r"\Wjax\W_src\W(nn|numpy|ops|scipy|lax\Wother)\W")
-_kept_rule = functools.lru_cache(256)(lambda *key: list[Any]())
 _type_text = functools.lru_cache(1024)(str)
 
 
@@ -72,10 +65,7 @@ class Code:
 
     @classmethod
     def of(cls, *parts: Any) -> Self:
-        return cls.of_chunks(list(chunks(parts)))
-
-    @classmethod
-    def of_chunks(cls, pieces: list) -> Self:
+        pieces = list(chunks(parts))
         codes = [piece for piece in pieces if isinstance(piece, Code)]
         unknown = any(piece is UNKNOWN for piece in pieces) or any(code.nonce for code in codes)
         size = sum(getattr(piece, "nbytes", 0) for piece in pieces) + sum(c.size for c in codes)
@@ -119,12 +109,6 @@ def chunks(value: Any, rules: int = 2) -> Iterator[Any]:
         yield UNKNOWN if vague and not isinstance(value, str | type) else text
 
 
-def _joined_texts(pieces: Iterator[Any]) -> list:
-    """Fewer pieces with the same hash."""
-    runs = itertools.groupby(pieces, lambda piece: type(piece) is str and piece is not UNKNOWN)
-    return [each for texts, run in runs for each in (["".join(run)] if texts else run)]
-
-
 def _jaxpr_chunks(jaxpr: Any, rules: int) -> Iterator[Any]:
     numbers: dict[Any, int] = {}
 
@@ -139,13 +123,10 @@ def _jaxpr_chunks(jaxpr: Any, rules: int) -> Iterator[Any]:
     for eqn in jaxpr.eqns:
         yield (name := eqn.primitive.name)
         if name == "jit":
-            known = _jitted.setdefault(inner := eqn.params["jaxpr"], {})
-            if rules not in known:
-                known[rules] = _joined_texts(chunks(inner, rules))
-            yield from known[rules]
+            yield from chunks(eqn.params["jaxpr"], rules)
         elif name.startswith(("custom_jvp", "custom_vjp")):
-            yield from (function := list(chunks(eqn.params["call_jaxpr"], rules)))
-            yield from _rule_chunks(eqn, function, rules)
+            yield from chunks(eqn.params["call_jaxpr"], rules)
+            yield from chunks(rules and _derivative(eqn), rules - 1)
         elif type(eqn.params.get("_prim")).__module__.startswith("jax._src.numpy"):
             # Such as searchsorted in JAX 0.12: an object, which stands for plainer primitives.
             plain = functools.partial(eqn.primitive.to_lojax, **eqn.params)
@@ -154,33 +135,6 @@ def _jaxpr_chunks(jaxpr: Any, rules: int) -> Iterator[Any]:
             yield from chunks({k: v for k, v in eqn.params.items() if k not in IDLE_PARAMS}, rules)
         yield from names([*eqn.invars, *eqn.outvars])
     yield from names(jaxpr.outvars)
-
-
-def _rule_chunks(eqn: Any, function: list, rules: int) -> list:
-    """A rule is slow to trace. One of JAX's own follows from its function, so it is kept."""
-    box = []
-    if source := _source_in_jax(eqn):
-        eager = jax.config.jax_disable_jit  # type: ignore[attr-defined]
-        settings = precision.chosen(None), eager, *precision.arithmetic().values()
-        box = _kept_rule(source, _hashed(function), eqn.params["num_consts"], rules, *settings)
-    if not box:
-        box[:] = _joined_texts(chunks(rules and _derivative(eqn), rules - 1))
-    return box
-
-
-def _source_in_jax(eqn: Any) -> str | None:
-    """Where a custom rule is written, if it is that of one of JAX's mathematical functions."""
-    function = eqn.params["call_jaxpr"]
-    rule, primal = (
-        getattr(getattr(each, "debug_info", None), "func_src_info", None) or ""
-        for each in (eqn.params.get("jvp_jaxpr_fun"), getattr(function, "jaxpr", function))
-    )
-    if JAXS_FUNCTIONS.search(rule):
-        return rule
-    # `defjvps` hides who wrote a rule. A user's own on top of these shows JAX's inside it.
-    bare = not any("custom" in each.primitive.name for each in jaxprs.equations(function.eqns))
-    rectifier = primal.startswith(("relu at", "relu6 at")) and JAXS_FUNCTIONS.search(primal)
-    return primal if bare and rectifier and rule.startswith("jvp at") else None
 
 
 def _derivative(eqn: Any) -> Any:

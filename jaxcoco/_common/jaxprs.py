@@ -1,15 +1,13 @@
 """Reading and evaluating jaxprs, JAX's record of what a function computes."""
 
-import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters.partial_eval import dce_jaxpr
 
 ELEMENTWISE = {
     "abs", "add", "add_any", "and", "atan2", "ceil", "clamp", "convert_element_type", "copy",
@@ -21,35 +19,6 @@ ELEMENTWISE = {
 }  # fmt: skip
 PRINTING = {"debug_print", "debug_callback"}
 SCATTERED_ROW = 16  # entries, which fill a vector
-
-
-def of_function(fn: Callable, arguments: tuple, axes: list) -> tuple[Any, Any]:
-    """The jaxpr and the structure of its results, in half the time of `make_jaxpr` if it can."""
-    if axes or not (0, 10) <= jax.__version_info__ < (0, 13):
-        trace = jax.make_jaxpr(lambda *a: fn(*a), axis_env=axes, return_shape=True)
-        traced, shapes = trace(*arguments)
-        return traced, jax.tree.structure(shapes)
-    from jax.api_util import shaped_abstractify  # another JAX may lack these
-    from jax.extend.linear_util import wrap_init
-    from jax.interpreters.partial_eval import trace_to_jaxpr_dynamic
-
-    (leaves, structure), outputs = jax.tree.flatten(arguments), []
-
-    def flat(*leaves: Any) -> list:
-        results, found = jax.tree.flatten(fn(*jax.tree.unflatten(structure, leaves)))
-        outputs.append(found)
-        return results
-
-    wrapped = wrap_init(flat, debug_info=_names_of_arguments(len(leaves)))
-    jaxpr, _, consts = trace_to_jaxpr_dynamic(wrapped, list(map(shaped_abstractify, leaves)))
-    return core.ClosedJaxpr(jaxpr, consts), outputs[0]
-
-
-@functools.cache
-def _names_of_arguments(count: int) -> Any:
-    from jax.api_util import debug_info
-
-    return debug_info("jaxcoco", lambda *leaves: None, [0] * count, {})
 
 
 def equations(eqns: Sequence[Any]) -> Iterator[Any]:
@@ -111,8 +80,23 @@ def is_narrow(eqn: Any) -> bool:
 
 
 def inputs_read(closed: Any, outputs: Sequence[int]) -> list[bool]:
-    """For each input, whether one of these outputs depends on it."""
-    return dce_jaxpr(closed.jaxpr, [i in outputs for i in range(len(closed.out_avals))])[1]
+    """For each input, whether one of these outputs may depend on it."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    needed = {id(jaxpr.outvars[i]) for i in outputs}
+    for eqn in reversed(jaxpr.eqns):
+        if used := [i for i, atom in enumerate(eqn.outvars) if id(atom) in needed]:
+            needed.update(map(id, itertools.compress(eqn.invars, _operands_read(eqn, used))))
+    return [id(atom) in needed for atom in jaxpr.invars]
+
+
+def _operands_read(eqn: Any, outputs: list[int]) -> list[bool]:
+    """A loop is taken to read them all."""
+    if eqn.primitive.name in ("jit", "remat2"):
+        return inputs_read(eqn.params["jaxpr"], outputs)
+    if eqn.primitive.name == "cond":
+        sides = [inputs_read(branch, outputs) for branch in eqn.params["branches"]]
+        return [True, *map(any, zip(*sides, strict=True))]
+    return [True] * len(eqn.invars)
 
 
 def with_consts(jaxpr: Any) -> Any:
@@ -121,6 +105,8 @@ def with_consts(jaxpr: Any) -> Any:
 
 def pruned(closed: Any, first_output: int = 0) -> Any:
     """The jaxpr of the outputs from this one on, without the equations that none of them needs."""
+    from jax.interpreters.partial_eval import dce_jaxpr  # only `lanes` may rest on JAX's insides
+
     wanted = [place >= first_output for place in range(len(closed.out_avals))]
     jaxpr, _ = dce_jaxpr(closed.jaxpr, wanted, instantiate=True)
     return core.ClosedJaxpr(jaxpr, closed.consts)

@@ -1,7 +1,6 @@
 """JAX's settings during a study: its precision, and what the caller chose for this thread."""
 
 import contextlib
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -45,24 +44,6 @@ def using(dtype: Any, settings: dict[str, Any] | None = None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for name, value in ((settings or arithmetic()) | own).items():
             stack.enter_context(getattr(jax, name)(value))
+        # A study places its own arrays, which a mesh of the caller's would lay claim to.
+        stack.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
         yield
-
-
-@functools.cache
-def stop_sharing_conversions() -> None:
-    """Make JAX 0.10 to 0.12 convert a NumPy array afresh each time, for the rest of the process.
-
-    They reuse a converted copy for as long as anything holds it, whatever precision it was made
-    for and whether or not the array has changed. jaxcoco holds none, but a user's own jitted
-    function does, and no public call lets go of that one alone.
-    """
-    if (0, 10) <= jax.__version_info__ < (0, 13):
-        with contextlib.suppress(Exception):
-            from jax._src.dtypes import register_canonicalize_value_handler
-            from jax._src.literals import TypedNdArray
-
-            def convert(array: np.ndarray) -> Any:
-                return TypedNdArray(np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype)))
-
-            convert(np.ones(2))
-            register_canonicalize_value_handler(np.ndarray, convert)

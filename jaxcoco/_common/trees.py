@@ -109,6 +109,14 @@ def dtype_of(tree: Tree) -> Any:
     return jnp.result_type(*jax.tree.leaves(tree))
 
 
+def widened(array: np.ndarray) -> np.ndarray:
+    """In NumPy's own types, which do not include bfloat16, the 8-bit floats or int4."""
+    for kind, dtype in (jnp.floating, np.float32), (jnp.integer, np.int8):
+        if array.dtype.isbuiltin == 2 and jnp.issubdtype(array.dtype, kind):
+            return array.astype(dtype)
+    return array
+
+
 def cast(tree: Tree, dtype: Any) -> Tree:
     """Give floating leaves this dtype. Host arrays stay on the host."""
 

@@ -30,6 +30,22 @@ def may_jump(captured: Captured) -> bool:
     return any(map(jumps, jaxprs.equations(captured.code.body.eqns)))
 
 
+def calls_back(eqns: list) -> bool:
+    """A callback has declared the precision of its results, so it cannot be traced in another."""
+    return any(eqn.primitive.name == "pure_callback" for eqn in jaxprs.equations(eqns))
+
+
+def _called_as_declared(eqn: Any, operands: list) -> list:
+    """With 64-bit types enabled, JAX no longer narrows what NumPy code returns."""
+    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in eqn.outvars]
+
+    def narrowed(*arrays: np.ndarray) -> list:
+        results = zip(eqn.params["callback"](*arrays), shapes, strict=True)
+        return [np.asarray(result, like.dtype) for result, like in results]
+
+    return jax.pure_callback(narrowed, shapes, *operands, vmap_method=eqn.params["vmap_method"])
+
+
 def widened_in_decision(captured: Captured) -> Callable:
     def function(x: Tree, *others: Tree) -> Tree:
         operands, own = captured.operands((x, *others)), jax.tree.leaves(x)
@@ -43,6 +59,10 @@ def widened_in_decision(captured: Captured) -> Callable:
 
 def _widened(eqn: Any, operands: list) -> list:
     name = eqn.primitive.name
+    if name == "pure_callback":
+        return trees.cast(_called_as_declared(eqn, trees.cast(operands, SINGLE)), DOUBLE)
+    if name == "custom_jvp_call" and calls_back([eqn]):  # the rule is all that gives it a slope
+        return trees.cast(jaxprs.bind(eqn, *trees.cast(operands, SINGLE)), DOUBLE)
     if not any(each.dtype == DOUBLE for each in operands):
         return jaxprs.bind(eqn, *operands)
     if name == "custom_jvp_call":

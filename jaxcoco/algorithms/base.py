@@ -136,6 +136,8 @@ class Algorithm(Node):
         handles_equalities: Whether the rule accepts a problem with `equalities`.
         needs_functions: Whether it calls `loss_at` or `constraint_at`. `as_optax` then refuses it
             at once, and not in the first update.
+        revision: Raise it when the rule is corrected. A checkpoint's runs of an earlier revision
+            are then played again, and a saved `Learner` goes on under the new one.
 
     Examples:
         >>> import jaxcoco as coco
@@ -158,6 +160,7 @@ class Algorithm(Node):
 
     handles_equalities: ClassVar[bool] = False
     needs_functions: ClassVar[bool] = False
+    revision: ClassVar[int] = 0
 
     @property
     def needs_horizon(self) -> bool:

@@ -25,7 +25,7 @@ class Ledger(NamedTuple):
     slope: Sum  # Σ σ
     paid: Sum  # Σ σ·x − ν·g
     violation: Sum  # V_k
-    variance: Sum | None  # Σ (m G ν_k / ρ_1)², with δ
+    variance: Sum | None  # U = Σ (G Σ_k ν_k / ρ_1)², with δ
     reported: jax.Array  # the multiplier of the round before
     bound: jax.Array  # C
 
@@ -63,7 +63,7 @@ class Guarded(Algorithm):
             show the outer one.
         delta: δ in (0, 1), for bounds that hold with probability 1 − δ rather than in expectation.
         leash: How far the certificate may rise. A shorter one gives a lower bound on regret, and
-            switches sooner. With `delta` and over 10 constraints, raise it in step with them.
+            switches sooner.
 
     Examples:
         >>> import jaxcoco as coco
@@ -97,6 +97,11 @@ class Guarded(Algorithm):
         return bool(getattr(self.algorithm, "needs_horizon", False))
 
     @property
+    def revision(self) -> int:  # type: ignore[override]
+        """With δ, each constraint used to have its own share of the limit on the multipliers."""
+        return getattr(self.algorithm, "revision", 0) + (self.delta is not None)
+
+    @property
     def fallback(self) -> ScaleFree:
         """The rule that plays after a switch."""
         return trees.unchecked(ScaleFree(), delta=None if self.delta is None else self.delta / 2)
@@ -107,7 +112,7 @@ class Guarded(Algorithm):
         first, valid = _admitted(rule.x, context)
         # A start outside the domain is not the rule's fault.
         kept = trees.squared_norm(trees.add_scaled(rule.x, -1, x)) == 0
-        slope, variance = Sum.of(jax.tree.map(jnp.zeros_like, x)), Sum.of(each)
+        slope, variance = Sum.of(jax.tree.map(jnp.zeros_like, x)), Sum.of(zero)
         ledger = Ledger(slope, Sum.of(zero), Sum.of(each), variance, each, zero)
         return GuardedState(
             x=trees.select(valid & ~kept, first, x),
@@ -155,7 +160,7 @@ class Guarded(Algorithm):
         """The ledger after the round, and whether it is within its limits."""
         ledger, g, domain = state.ledger, feedback.constraint, context.domain
         rho, span = self._rho(feedback.t, context), _span(context)
-        nu = jnp.clip(ledger.reported, 0, rho / (context.constraints * span))
+        nu, variance = self._weights(ledger, feedback.t, context)
         sigma = feedback.lagrangian_grad(nu)
         offset = trees.add_scaled(state.x, -1, trees.cast(domain.center, g.dtype))
         slope = ledger.slope.plus(sigma)
@@ -163,11 +168,22 @@ class Guarded(Algorithm):
         bound, violation = paid.value - domain.linear_minimum(slope.value), ledger.violation.plus(g)
 
         within = (bound <= rho) & (violation.value.max() <= 2 * span * jnp.sqrt(feedback.t))
-        if (variance := ledger.variance) is not None:
-            unit = self._rho(jnp.ones_like(rho), context) / (len(g) * context.constraint_bound)
-            variance = variance.plus((nu / unit) ** 2)
-            within &= variance.value.max() <= feedback.t
         return Ledger(slope, paid, violation, variance, ledger.reported, bound), within
+
+    def _weights(
+        self, ledger: Ledger, t: jax.Array, context: Context
+    ) -> tuple[jax.Array, Sum | None]:
+        """ν, the reported multipliers within their limits; and with δ, U after this round."""
+        most = self._rho(t, context) / _span(context)
+        if ledger.variance is None:
+            return jnp.clip(ledger.reported, 0, most / context.constraints), None
+        unit = self._rho(jnp.ones_like(t), context) / context.constraint_bound
+        most = jnp.minimum(most, unit * trees.safe_sqrt(jnp.maximum(t - ledger.variance.value, 0)))
+        # Measured against the largest, so that their sum cannot overflow.
+        nu = jnp.maximum(ledger.reported, 0)
+        shares = trees.safe_ratio(nu, nu.max())
+        nu = shares * jnp.minimum(nu.max(), trees.safe_ratio(most, shares.sum()))
+        return nu, ledger.variance.plus((nu.sum() / unit) ** 2)
 
     def _rho(self, t: Scalar, context: Context) -> Scalar:
         scale = context.domain.diameter * context.loss_lipschitz
@@ -180,8 +196,8 @@ class Guarded(Algorithm):
         violation = 2 * _span(context) * np.sqrt(t) + context.constraint_bound + after.violation
         if self.delta is None:
             return Guarantee(regret, violation, "expectation")
-        ell = np.log1p(2 * t) + 2 * np.log(2 * context.constraints / self.delta)
-        noise = self.leash * scale * np.sqrt((1 + 2 * t) * ell)
+        ell = np.log1p(t) + 2 * np.log(2 / self.delta)
+        noise = self.leash * scale * np.sqrt((1 + t) * ell)
         return Guarantee(regret + noise, violation, "probability", self.delta)
 
 
@@ -204,6 +220,17 @@ def readings(state: Any) -> dict[str, jax.Array]:
         return {}
     values = state.switched_at, state.certificate, state.ledger.bound
     return dict(zip(READINGS, values, strict=True))
+
+
+def with_one_variance(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A saved state in today's form. Before 0.5.0 a guard with δ had a sum U_k for each g_k."""
+    old = [name for name in arrays if name.endswith("ledger/variance/value") and arrays[name].ndim]
+    joined = {name: np.asarray(np.sqrt(arrays[name]).mean() ** 2) for name in old}
+    return (
+        arrays
+        | joined
+        | {name.removesuffix("value") + "excess": np.zeros_like(a) for name, a in joined.items()}
+    )
 
 
 def innermost(algorithm: Any) -> Any:

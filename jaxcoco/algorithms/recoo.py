@@ -17,8 +17,8 @@ class Recoo(Algorithm):
     functions. Write g₊ for max(g, 0). The queues Q start at 0:
 
         α_t = α √t, or α μ t/2 with μ,    η_t = η √t,    γ_t = γ t^(½ + ε)
+        Q ← max(Q + γ_t g₊(x), η_t),    at the x that was played
         x ← argmin over the domain of ∇f · (y − x) + γ_t Q · g₊(y) + α_t |y − x|²
-        Q ← max(Q + γ_t g₊(x), η_t),    at the new x
 
     The paper has regret of order √T, and Σ g₊ of order 1 if g is fixed and T^¾ if it is not. The
     multiplier reported is γ_t Q, the weight on g₊.
@@ -38,8 +38,8 @@ class Recoo(Algorithm):
 
     References:
         Guo, Liu, Wei and Ying, Online Convex Optimization with Hard Constraints: Towards the Best
-        of Two Worlds and Beyond, NeurIPS 2022. Written from the abstract and memory. Its measured
-        growth agrees with the abstract's rates.
+        of Two Worlds and Beyond, NeurIPS 2022. The paper was not at hand. It was checked against
+        a third party's code (yituo-liu/TON26-COLDQ), which only leaves Q at 0 in round 1.
     """
 
     mu: OptionalSweepable = None
@@ -48,6 +48,7 @@ class Recoo(Algorithm):
     eta: Sweepable = 1
     gamma: Sweepable = 1
     needs_functions = True
+    revision = 1  # the queue used to be fed after the step
 
     def __post_init__(self) -> None:
         base.check_numbers(self, "mu", "epsilon", "alpha", "eta", "gamma")
@@ -60,8 +61,10 @@ class Recoo(Algorithm):
     ) -> tuple[ProximalState, Duals]:
         t, g = feedback.t, feedback.constraint_at
         alpha = self.alpha * (jnp.sqrt(t) if self.mu is None else self.mu * t / 2)
-        price = (gamma := self.gamma * t ** (0.5 + self.epsilon)) * state.queue
+        gamma = self.gamma * t ** (0.5 + self.epsilon)
+        excess = jnp.maximum(feedback.constraint, 0)
+        queue = jnp.maximum(state.queue + gamma * excess, self.eta * jnp.sqrt(t))
+        price = gamma * queue
         step = state.x, feedback.loss_grad, g, price, alpha
         moved, error = proximal_step(*step, context.domain, rectified=True, return_error=True)
-        queue = jnp.maximum(state.queue + gamma * jnp.maximum(g(moved), 0), self.eta * jnp.sqrt(t))
         return state.after(moved, queue, error), Duals(queue, price)

@@ -33,17 +33,18 @@ def run_command(
     study: Annotated[Study, Parameter(name="*", group="Study")] = Study(),  # noqa: B008
     data: Annotated[Setup, Parameter(name="*", group="Problem")] = Setup(),  # noqa: B008
     reading: Annotated[Reading, Parameter(name="*", group="Reading the table")] = Reading(),  # noqa: B008
-) -> None:
+) -> int:
     """Run a problem, and write result.nc, summary.csv, decision.csv and summary.png.
 
     Lists take commas or spaces. 'jaxcoco run NAME --help' shows a problem's own options.
+    Exits with 1 if every run failed.
 
     Args:
         name: A name from 'jaxcoco list', or FILE.py:NAME for a Problem of your own.
     """
     from jaxcoco.cli import commands
 
-    commands.run_study(name, study, data, reading)
+    return commands.run_study(name, study, data, reading)
 
 
 @app.command(name="list")

@@ -68,19 +68,22 @@ def _cluster(address: str | None) -> contextlib.AbstractContextManager[Any]:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
 
 
-def _outcome_metrics(problem: Problem, checkpoint: Path | None) -> dict[str, Any]:
+def _outcome_metrics(problem: Problem, begun: Any) -> dict[str, Any]:
     """An application's metrics, unless the checkpoint's runs were begun without them."""
-    begun = checkpoint and Checkpoint(checkpoint).read_manifest()
     if not isinstance(problem, Application) or (begun and not begun["settings"].get("metrics")):
         return {}
     return problem.guide.metrics
 
 
-def run_study(name: str, study: Study, data: Setup, reading: Reading) -> None:
+def run_study(name: str, study: Study, data: Setup, reading: Reading) -> int:
+    """The exit code, which is 1 if every run failed."""
     _cache_compiled_code()
     with notes_kept_quiet():
         problem = building.with_options(building.problem(name, data, reading), study)
-    algorithms = rules.algorithms(study, problem)
+    begun = study.checkpoint and Checkpoint(study.checkpoint).read_manifest()
+    algorithms = rules.algorithms(
+        study, problem, [a[0] for a in begun["settings"]["algorithms"]] if begun else []
+    )
     if problem.stream is None:
         raise InputError(f"{name} has no stream to draw its data from")
     stem = Path("results") / Path(name.split(".py")[0]).name
@@ -100,7 +103,7 @@ def run_study(name: str, study: Study, data: Setup, reading: Reading) -> None:
     report.introduce(about["title"], about.get("data_notes", ""))
 
     options: dict[str, Any] = {"seeds": seeds, "key": study.key, "dtype": study.dtype}
-    metrics = _outcome_metrics(problem, study.checkpoint)
+    metrics = _outcome_metrics(problem, begun)
     with _cluster(study.scheduler) as executor, notes_kept_quiet():
         running: dict[str, Any] = {"checkpoint": study.checkpoint, "metrics": metrics}
         measured = simulate(
@@ -124,6 +127,7 @@ def run_study(name: str, study: Study, data: Setup, reading: Reading) -> None:
             )
             netcdf.save(result, folder / RESULT, overwrite=True)
     report.present(result, folder, (RESULT,))
+    return int((result["failed_at"] > 0).all())
 
 
 def report_again(file: Path, out: Path | None, overwrite: bool) -> None:

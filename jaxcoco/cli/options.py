@@ -13,8 +13,8 @@ Switch = Annotated[bool | None, Parameter(negative_bool="no-", negative=None)]
 class Study:
     """
     Attributes:
-        algorithm: One or more names from 'jaxcoco list'. By default primal-dual and scale-free;
-            guarded is the one to try first. Its own numbers may follow a name, as in
+        algorithm: One or more names from 'jaxcoco list'. By default primal-dual, scale-free and
+            guarded, which is the one to try first. Its own numbers may follow a name, as in
             scale-free:delta=0.1,0.001.
         delta: One or more values of δ for primal-dual and guarded.
         mu: The losses' strong convexity, for primal-dual and sinha-vaze.

@@ -15,6 +15,7 @@ from jaxcoco.cli.typed import as_typed
 from jaxcoco.results import answer, netcdf
 from jaxcoco.results.cells import at_longest_horizon, label_of
 from jaxcoco.results.labels import REGRETS
+from jaxcoco.results.naming import is_adversarial
 from jaxcoco.results.summary import summarize
 
 TABLE, DECISION, PICTURE = WRITTEN = "summary.csv", "decision.csv", "summary.png"
@@ -39,7 +40,7 @@ def present(result: xr.Dataset, folder: Path, also: tuple[str, ...] = ()) -> Non
     netcdf.write_table(pd.concat([last, played], axis=1).reset_index(), folder / DECISION)
     _draw_summary(result, folder / PICTURE)
 
-    _totals(totals, hard=result.attrs.get("setting") == "adversarial")
+    _totals(totals, hard=is_adversarial(result).any())
     if (kind := result.attrs.get("regret_kind")) in ("pseudo", "dynamic") and result[
         "regret"
     ].count():
@@ -111,7 +112,8 @@ def _totals(frame: pd.DataFrame, hard: bool) -> None:
                 else f"{name}, {row.get('constraint_name', row['constraint'])}"
             )
         line[name] = _with_margin(row, "mean")
-        line["regret bound" if name == cost else "violation bound"] = row["bound"]
+        bound = f"{figure(row['bound'])} (vacuous)" if row["vacuous"] else row["bound"]
+        line["regret bound" if name == cost else "violation bound"] = bound
         if row["metric"] != cost and row["left_out"]:
             line["runs left out"] = row["left_out"]
     wide = pd.DataFrame.from_dict(lines, orient="index").dropna(axis=1, how="all")
@@ -125,6 +127,8 @@ def _totals(frame: pd.DataFrame, hard: bool) -> None:
         f"Totals {when}"
         + (": means over seeds, with 95% intervals." if several else " of one run.")
     )
+    if shown["vacuous"].any():
+        say("A vacuous bound is above what any learner achieves: G·T, or D·Lf·T for regret.")
     _caveats(frame[frame["metric"] == "regret"], several)
 
 

@@ -35,6 +35,7 @@ def _lagrangian(primal_scale: Any = 1, dual_scale: Any = 1) -> Lagrangian:
     return Lagrangian(optax.adam(0.01), optax.sgd(0.01), primal_scale, dual_scale)
 
 
+DEFAULTS = ("primal-dual", "scale-free", "guarded")
 OURS, MEMORY = "our own rule", "memory only"
 # How each is built, what it is, and what its rule was checked against.
 ALGORITHMS: dict[str, tuple[Callable, str, str]] = {
@@ -63,7 +64,7 @@ ALGORITHMS: dict[str, tuple[Callable, str, str]] = {
     ),
     "yuan-lamperski": (YuanLamperski, "Keeps squared violation small.", "memory, rates"),
     "yu-neely": (YuNeely, "For a fixed constraint.", "partly third-party code, rates"),
-    "recoo": (Recoo, "Guo, Liu, Wei and Ying, for hard constraints.", "memory, rates"),
+    "recoo": (Recoo, "Guo, Liu, Wei and Ying, for hard constraints.", "third-party code"),
     "mosp": (Mosp, "Chen, Ling and Giannakis, for dynamic regret.", "memory, rates"),
     "polyak-feasibility": (
         PolyakFeasibility,
@@ -106,11 +107,13 @@ def _built(name: str, own: dict[str, Any], shared: dict[str, Any]) -> tuple[Any,
     return build(**{key: shared[key] for key in taken} | own), taken
 
 
-def algorithms(study: Study, problem: Problem) -> dict[str, Any]:
+def algorithms(study: Study, problem: Problem, begun: list[str]) -> dict[str, Any]:
+    """A checkpoint that was `begun` with only some of the default rules goes on with those."""
+    default = [name for name in DEFAULTS if name in begun] or DEFAULTS
     given = {name: value for name, value in given_options(study).items() if name in ("mu", "hard")}
     given |= {"delta": Sweep(numbers_in("--delta", study.delta))} if study.delta else {}
     shared = {"hard": problem.setting == "adversarial"} | given
-    texts = list(dict.fromkeys(items(study.algorithm) or ("primal-dual", "scale-free")))
+    texts = list(dict.fromkeys(items(study.algorithm) or default))
     built, taken, met = {}, set[str](), grid_of(problem.params, given)
     for text in texts:
         name, *parts = text.split(":")

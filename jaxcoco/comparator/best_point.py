@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxcoco import draws, paths, streams
-from jaxcoco._common import precision, trees
+from jaxcoco._common import conversions, precision, trees
 from jaxcoco._common.trees import Tree
 from jaxcoco.comparator.correction import (
     FEW_NUMBERS,
@@ -113,7 +113,7 @@ def obstacle(problem: Problem, model: Model, rounds: int) -> Comparator | None:
 def given_point(problem: Problem) -> np.ndarray | None:
     point = None if problem.comparator_kind else problem.comparator
     if isinstance(point, jax.tree_util.Partial):
-        with blame("comparator", point.func), precision.using(float):
+        with blame("comparator", point.func), precision.using(float), conversions.by_content():
             point = problem.domain.point("its value", point(trees.cast(problem.params, float)))
         problem.require_inside("comparator", point)
     return None if point is None else trees.flatten(point)

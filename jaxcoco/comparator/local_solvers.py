@@ -99,7 +99,7 @@ def multipliers(program: Program, start: np.ndarray, steps: np.ndarray | None = 
 
 
 def stationary(program: Program, x: np.ndarray) -> np.ndarray:
-    """The multipliers of the constraints, and then of the walls, that best cancel the slope at x."""
+    """The multipliers of the constraints, then of the walls, that best cancel the slope at x."""
     width, eye = program.upper - program.lower, np.eye(len(x))
     values, normals = program.inequalities(x)
     binding = values > -1e-6 * np.linalg.norm(normals * width, axis=1)

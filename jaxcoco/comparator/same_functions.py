@@ -12,7 +12,7 @@ from jaxcoco import draws, streams
 from jaxcoco._common import precision, trees
 from jaxcoco._common.memory import quick_jit
 from jaxcoco._common.trees import Tree
-from jaxcoco._common.widening import may_jump, widened_in_decision
+from jaxcoco._common.widening import calls_back, may_jump, widened_in_decision
 from jaxcoco.inspection import probes
 from jaxcoco.inspection.tracing import bare, widened
 from jaxcoco.model import Model
@@ -44,9 +44,13 @@ def _values_of(models: list[Model], rows: Tree, ts: jax.Array, *, name: str) -> 
 
 def as_in_the_runs(problem: Problem, model: Model) -> Model:
     """Each is traced again, unless that changes its values. Call it with 64-bit types enabled."""
+    if model.dtype == np.float64:
+        return widened(problem, model)
+    captured = {name: fn for name in METHODS if (fn := getattr(model, name))}
+    calling = {name: fn for name, fn in captured.items() if calls_back(fn.code.body.eqns)}
+    problem = trees.unchecked(problem, **{k: widened_in_decision(fn) for k, fn in calling.items()})
     wide = widened(problem, model)
-    own = {name: fn for name in METHODS if (fn := getattr(model, name)) and may_jump(fn)}
-    if model.dtype == np.float64 or not own:
+    if not (own := {k: fn for k, fn in captured.items() if may_jump(fn) and k not in calling}):
         return wide
     ts = probes.rounds_to_try(model)[: None if any(model.uses) else 1]
     ordered = trees.unchecked(bare(model), stream=streams.in_order(model.stream)).only("stream")

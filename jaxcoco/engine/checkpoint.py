@@ -21,6 +21,7 @@ from jaxcoco.round import Job, first_run
 
 CHECKPOINT_FORMAT = 1
 MANIFEST = "study.json"
+AFRESH = "afresh-"  # a checkpoint inside one whose runs an upgrade did not give again
 
 
 def _comparator_of(plan: Plan, tile: Tile) -> str:
@@ -31,6 +32,10 @@ def _comparator_of(plan: Plan, tile: Tile) -> str:
 def _step_errors_of(job: Job) -> list[str]:
     one_cell = trees.shapes_of(jax.tree.map(operator.itemgetter(0), job))
     return step_errors(trees.by_path(jax.eval_shape(first_run, one_cell, 0)))
+
+
+def revision_of(algorithm: Any) -> int:
+    return int(getattr(algorithm, "revision", 0))
 
 
 def _under(prefix: str, arrays: Arrays) -> Arrays:
@@ -67,7 +72,7 @@ class Checkpoint:
         self.manifest = {"format": CHECKPOINT_FORMAT, **description}
         owners = {header["study"] for header, _ in self._saved()}
         if owners != {self._study} and any(
-            not path.name.startswith(".") for path in self.folder.glob("*")
+            not path.name.startswith((".", AFRESH)) for path in self.folder.glob("*")
         ):
             raise InputError(
                 f"{self.folder} holds files that are not this study's: choose an empty folder"
@@ -85,12 +90,22 @@ class Checkpoint:
     def _study(self) -> str:
         return saved_digest(json.dumps(self.manifest))
 
+    def recorded(self) -> Iterator[tuple[Tile, int, np.ndarray, Arrays]]:
+        """Of each piece of this study: its tile, its rule's revision, its record and its rows."""
+        for header, arrays in self._saved():
+            if header["study"] == self._study:
+                tile = Tile(*header["tile"])._replace(done=header["done"])
+                yield tile, header.get("revision", 0), arrays["record"], _under("rows/", arrays)
+
     def _pieces(self, plan: Plan) -> Iterator[tuple[Tile, Arrays, str | None]]:
         """Every whole piece that this plan can go on from."""
         errors = list(map(_step_errors_of, plan.jobs))
         for header, arrays in self._saved():
             wanted = plan.record[plan.record <= header["done"]]
             mine = header["study"] == self._study and header["done"] <= plan.rounds
+            mine = mine and header.get("revision", 0) == revision_of(
+                plan.jobs[header["tile"][0]].algorithm
+            )
             if mine and np.isin(wanted, arrays["record"]).all():
                 keep = np.searchsorted(arrays["record"], wanted)
                 rows = {name: a[keep] for name, a in _under("rows/", arrays).items()}
@@ -124,9 +139,15 @@ class Checkpoint:
         header = {"study": self._study, "tile": place, "done": done, "careful": tile.careful}
         run = tile.run and tile.run.on_host().unpacked()
         arrays = {"record": plan.record[plan.record <= done], "rows": rows, "run": run}
-        # Another horizon or record gets its own piece, so extending a study destroys nothing.
-        path = self.folder / f"tile-{'-'.join(map(str, place))}-{saved_digest(plan.record)[:8]}.npz"
-        self._write(path, header | {"comparator": comparator}, trees.by_path(arrays))
+        # Another horizon, record or revision gets its own piece, so nothing is destroyed.
+        revision = revision_of(plan.jobs[tile.job].algorithm)
+        name = "-".join(
+            map(str, (*place, saved_digest(plan.record)[:8], *[revision] * bool(revision)))
+        )
+        path = self.folder / f"tile-{name}.npz"
+        self._write(
+            path, header | {"comparator": comparator, "revision": revision}, trees.by_path(arrays)
+        )
         self.new_pieces.add(path)
         if done < plan.rounds:
             self.history[place] = [rows] if rows else []

@@ -4,9 +4,11 @@ import asyncio
 import collections
 import concurrent.futures as futures
 import contextlib
+import math
 import pickle
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple, Protocol
 
@@ -16,9 +18,10 @@ import jax
 from jaxcoco._common.cpus import cores
 from jaxcoco._common.memory import Memo, cache
 from jaxcoco.engine.plan import accelerators
-from jaxcoco.errors import InputError
+from jaxcoco.errors import CocoWarning, InputError
 
 LOCAL_SECONDS, REMOTE_SECONDS = 0.25, 1.0  # of work in one task
+PATIENCE = 5  # seconds without a worker, after which the user is told
 RETRIES = 8  # losses of one task while nothing at all advances
 _received = Memo()
 
@@ -42,7 +45,16 @@ def is_local(executor: Any) -> bool:
 
 def _threads_of_workers(client: Any) -> dict[str, int]:
     """Once there is a worker. Dask's `wait_for_workers` breaks a cluster that has just lost one."""
+    patient_until = time.monotonic() + PATIENCE
     while not (threads := client.nthreads()):
+        if time.monotonic() > patient_until:
+            # It goes on waiting, since a job scheduler may keep workers in its queue for hours.
+            message = (
+                f"the Dask cluster has had no workers for {PATIENCE:g} seconds, and the study is "
+                "waiting for one: start some, or see why they do not connect"
+            )
+            warnings.warn(message, CocoWarning, stacklevel=2)
+            patient_until = math.inf
         time.sleep(0.1)
     return threads
 

@@ -12,6 +12,7 @@ from jaxcoco import domains
 from jaxcoco._common import trees
 from jaxcoco.algorithms.base import Context, Guarantee
 from jaxcoco.inspection.probes import ROLES, Findings
+from jaxcoco.limits import Limit
 from jaxcoco.model import CONSTRAINT, Model
 from jaxcoco.problem import CONSTANTS, Problem
 from jaxcoco.streams import parts
@@ -46,6 +47,19 @@ def exceeded(runs: Mapping[str, xr.Variable], name: str) -> np.ndarray:
 
 def not_convex(findings: Findings) -> list[str]:
     return [f"the {role} is not convex" for role in ROLES if findings[role] < 0]
+
+
+def without_gradient(findings: list[Findings], limits: list[Limit]) -> list[str]:
+    """A note on the functions that change with the decision, and yet had no slope anywhere."""
+    loss, flags = (np.any([each[f"{role} is flat"] for each in findings], axis=0) for role in ROLES)
+    numbered = [a.name or f"constraint {k}" for k, a in enumerate(limits)]
+    names = ["the constraint"] if len(limits) == 1 and not limits[0].name else numbered
+    flat = ["the loss"] * bool(loss.any()) + list(itertools.compress(names, flags))
+    return [
+        f"the gradient of {', '.join(flat[:4])} was 0 wherever it was tried, though the value "
+        "changes with the decision, as an indicator's or a rounded number's does. No rule can "
+        "follow such a function: use a smooth stand-in, such as a sigmoid or a hinge"
+    ] * bool(flat)
 
 
 def understated(problem: Problem, model: Model, findings: Findings) -> list[str]:

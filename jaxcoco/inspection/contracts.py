@@ -23,7 +23,7 @@ from jaxcoco.algorithms.guarded import Guarded, innermost
 from jaxcoco.algorithms.lagrangian import Lagrangian
 from jaxcoco.domains import Box
 from jaxcoco.errors import InputError
-from jaxcoco.inspection import probes, tracing
+from jaxcoco.inspection import probes, projections, tracing
 from jaxcoco.inspection.purity import capture_pure
 from jaxcoco.metrics import Metrics
 from jaxcoco.model import Model, context_of
@@ -112,7 +112,7 @@ def check_algorithm(
 
     It plays a few rounds, with and without `jax.jit` and `jax.vmap`. The state must keep its shapes
     and dtypes, a step must be pure and finite, and each decision must be in the domain. The
-    problem's stream must be pure too, and its projection must leave a projected point where it is.
+    problem's stream must be pure too, and its projection must give the nearest point.
 
     Args:
         algorithm: The rule to check. Of a `Sweep`, the first value is used.
@@ -141,6 +141,7 @@ def check_algorithm(
     name = type(algorithm).__name__
     with precision.using(chosen := precision.chosen(dtype)):
         model = probes.estimated(tracing.model_of(problem.at_cell(cell), chosen))
+        projections.require_nearest(problem.domain, chosen)
         job = jax.device_put(job_of(model, sweep.at_cell(algorithm, cell), draws.root_of(0), 100))
         raw, tolerance = trees.cast(problem.at_cell(cell), chosen), 1000 * np.finfo(chosen).eps
         close = functools.partial(chex.assert_trees_all_close, rtol=tolerance, atol=tolerance)

@@ -1,6 +1,7 @@
-"""Integers have 32 bits in a float32 run, and JAX wraps larger ones around without a word."""
+"""JAX wraps integers around without a word. In float32 all have 32 bits, and t always does."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -17,13 +18,16 @@ from jaxcoco.errors import InputError
 from jaxcoco.inspection import probes, tracing
 from jaxcoco.model import Model
 from jaxcoco.problem import Problem
+from jaxcoco.subgradients import inner_point
 
 REMEDY = "make them floats, or run in float64"
 SAFE = 1000  # below this, even a product of three fits
 GROWING = {
     "add", "sub", "mul", "square", "integer_pow", "dot_general", "reduce_sum", "reduce_prod",
-    "cumsum", "cumprod",
+    "cumsum", "cumprod", "shift_left",
 }  # fmt: skip
+ADDING = {"add", "sub"}
+LONGEST_PATH = 2**24  # rounds for which a stream's own integers are followed
 
 
 def largest_integer(tree: Tree) -> int:
@@ -54,51 +58,125 @@ def largest_held(problem: Problem, model: Model) -> int:
     return largest_integer((tables, problem.params, [each.arrays for each in functions]))
 
 
-def _overflows(fn: Callable, argument: Tree) -> jax.Array:
-    """Whether a step on integers leaves their range, as the same step on floats shows."""
-    seen = [jnp.bool(False)]
+def _growing(eqns: Any) -> set[str]:
+    """The names of the steps on 32-bit integers that can leave their range."""
+    steps = [eqn for eqn in jaxprs.equations(eqns) if eqn.primitive.name in GROWING]
+    return {eqn.primitive.name for eqn in steps if eqn.outvars[0].aval.dtype == np.int32}
 
-    def rule(eqn: Any, operands: list) -> list:
-        if eqn.primitive.name in GROWING and eqn.outvars[0].aval.dtype == np.int32:
-            typed = {
-                k: v for k, v in eqn.params.items() if k in ("preferred_element_type", "out_dtype")
-            }
-            shadow = eqn.replace(params=eqn.params | dict.fromkeys(typed))
-            (result,) = jaxprs.bind(shadow, *(jnp.asarray(a, "float32") for a in operands))
-            seen.append((jnp.abs(result) > 2.0**31).any())
-        if eqn.primitive.name == "cond":
-            for number, branch in enumerate(eqn.params["branches"]):
-                before = len(seen)
-                jaxprs.interpret(branch, operands[1:], rule)
-                seen[before:] = [flag & (operands[0] == number) for flag in seen[before:]]
+
+def _with_overflows_spoilt(eqn: Any, operands: list) -> list:
+    """A step whose integers have other high bits where, as floats show, they left their range."""
+    name = eqn.primitive.name
+    if not _growing([eqn]):
         return jaxprs.bind(eqn, *operands)
 
-    jaxprs.interpret(jax.make_jaxpr(fn)(argument), jax.tree.leaves(argument), rule)
-    return jnp.stack(seen).any()
+    def inside(closed: Any) -> Callable:
+        return lambda *a: jaxprs.interpret(jaxprs.with_consts(closed), a, _with_overflows_spoilt)
+
+    if name == "cond":
+        return jax.lax.switch(operands[0], [*map(inside, eqn.params["branches"])], *operands[1:])
+    if name in ("custom_jvp_call", "remat2"):
+        return inside(eqn.params.get("call_jaxpr") or eqn.params["jaxpr"])(*operands)
+    if name not in GROWING:
+        return jaxprs.bind(eqn, *operands)
+    floats = [jnp.asarray(a, "float32") for a in operands]
+    if name == "shift_left":
+        true = floats[0] * 2 ** floats[1]
+    else:
+        typed = {"preferred_element_type", "out_dtype"} & set(eqn.params)
+        (true,) = jaxprs.bind(eqn.replace(params=eqn.params | dict.fromkeys(typed)), *floats)
+    (result,) = jaxprs.bind(eqn, *operands)
+    wrapped = jnp.abs(true - result.astype("float32")) > 2.0**31
+    return [jnp.where(wrapped, result ^ np.int32(-(2**30)), result)]
+
+
+def _overflows(fn: Callable, *arguments: Tree) -> tuple[Tree, jax.Array]:
+    """The function's results, and whether an overflow had a part in them.
+
+    One in the side of a `where` that is not taken has none, nor has one before a remainder by 2.
+    """
+    traced, leaves = jax.make_jaxpr(fn)(*arguments), jax.tree.leaves(arguments)
+    plain = fn(*arguments)
+    pairs = zip(
+        jax.tree.leaves(plain),
+        jaxprs.interpret(traced, leaves, _with_overflows_spoilt),
+        strict=True,
+    )
+    # The two are compiled apart, so their floats may be rounded differently.
+    same = [
+        jnp.isclose(a, b, 1e-3, 1e-3 * jnp.abs(a).max(initial=0), equal_nan=True)
+        if a.dtype.kind == "f"
+        else a == b
+        for a, b in pairs
+    ]
+    return plain, ~jnp.stack([each.all() for each in same]).all()
+
+
+def _values(model: Model, data: Tree, state: Tree, t: jax.Array) -> tuple:
+    root, x = np.zeros(2, np.uint32), model.start
+    if data is None:
+        state, data = model.next_data(state, root, draws.PROBE_SEED, t, x)
+    inner = inner_point(model, x)  # at a start of 0, a product would hide its other factor
+    return state, model.f(inner, data), model.g(inner, data)
 
 
 @quick_jit
-def _wraps(model: Model, ts: jax.Array, data: Tree) -> jax.Array:
-    def values(t: jax.Array) -> tuple:
-        root, x = np.zeros(2, np.uint32), model.start
-        z = model.data_at(root, draws.PROBE_SEED, t, x) if data is None else data
-        return model.f(x, z), model.g(x, z)
+def _first_wrap(model: Model, ts: jax.Array, data: Tree, *, follow: int) -> jax.Array:
+    """The first of these rounds with an overflow, else 0. Or of the first `follow` of a path."""
+    first = model.first_state(np.zeros(2, np.uint32), draws.PROBE_SEED)
+    tried = functools.partial(_overflows, functools.partial(_values, model, data))
+    if not follow:
+        wraps = jax.vmap(lambda t: tried(first, t)[1])(ts)
+        return jnp.where(wraps.any(), ts[wraps.argmax()], 0)
 
-    return jax.vmap(lambda t: _overflows(values, t))(ts).any()
+    def step(carry: tuple) -> tuple:
+        (state, *_), wraps = tried(carry[0], t := carry[1] + 1)
+        return state, t, wraps
+
+    start = first, jnp.int32(0), jnp.bool(False)
+    _, t, wraps = jax.lax.while_loop(lambda carry: (carry[1] < follow) & ~carry[2], step, start)
+    return jnp.where(wraps, t, 0)
+
+
+def _wraps_in(model: Model, ts: np.ndarray, data: Tree = None, follow: int = 0) -> int:
+    # Under the user's own jit or grad, what is traced is unknown, and is taken as 1.
+    plain = jax.tree.map(lambda a: np.ones(a.shape, a.dtype) if trees.is_traced(a) else a, model)
+    with jax.ensure_compile_time_eval(), precision.using(model.dtype), jax.disable_jit(False):
+        return int(_first_wrap(plain, ts.astype(np.int32), data, follow=follow))
 
 
 def require_no_overflow(model: Model, ts: np.ndarray, data: Tree = None) -> None:
     """Try these rounds of the stream, or else this one round's data."""
-    # Under the user's own jit or grad, what is traced is unknown, and is taken as 0.
-    plain = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype) if trees.is_traced(a) else a, model)
-    with jax.ensure_compile_time_eval(), precision.using(np.float32), jax.disable_jit(False):
-        if _wraps(plain, ts.astype(np.int32), data):
-            raise InputError(
-                f"a product of integers in the data or params overflows 32 bits: {REMEDY}"
-            )
+    if _wraps_in(tracing.bare(model), ts, data):
+        raise InputError(f"a product of integers in the data or params overflows 32 bits: {REMEDY}")
 
 
-def require_32_bits(problem: Problem, model: Model) -> None:
-    if model.dtype == np.float32 and largest_held(problem, model) >= SAFE:
-        ordered = trees.unchecked(tracing.bare(model), stream=streams.in_order(model.stream))
-        require_no_overflow(ordered, probes.rounds_to_try(model))
+def require_32_bits(problem: Problem, model: Model, rounds: int = 1) -> None:
+    """Refuse integers that would wrap: those that are held, and those that these rounds make."""
+    eqns = [eqn for each in model.functions for eqn in each.code.body.eqns]
+    large = model.dtype == np.float32 and largest_held(problem, model) >= SAFE
+    if model.data_uses("t") and (growing := _growing(eqns)):
+        _require_rounds_fit(tracing.bare(model), rounds, large or bool(growing - ADDING))
+    if large:
+        ordered = trees.unchecked(model, stream=streams.in_order(model.stream))
+        last = rounds if _makes_data_from_t(model) else None
+        require_no_overflow(ordered, probes.rounds_to_try(model, last))
+
+
+def _makes_data_from_t(model: Model) -> bool:
+    return model.data_uses("t") and not streams.only_tables(model.stream)
+
+
+def _require_rounds_fit(model: Model, rounds: int, multiplies: bool) -> None:
+    chains = [part for part in streams.parts(model.stream) if isinstance(part, streams.Markov)]
+    states = [atom.aval for chain in chains for atom in chain.init.code.body.outvars]  # type: ignore[attr-defined]
+    counts = any(aval.dtype == np.int32 for aval in states)
+    if not _makes_data_from_t(model) or not (counts or multiplies or rounds > 2**28):
+        return
+    ts = probes.rounds_to_try(model, rounds)
+    wraps = _wraps_in(model, ts, follow=min(rounds, LONGEST_PATH)) if counts else 0
+    if wraps := wraps or _wraps_in(model, ts):
+        raise InputError(
+            f"an integer overflows 32 bits by round {wraps:,}. The round's number t is an int32, "
+            "and so is what is counted from it: make them floats first, as in (1.0 * t) ** 2"
+        )

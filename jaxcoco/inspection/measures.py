@@ -21,15 +21,15 @@ def _value(role: str, fn: Callable, x: Tree, z: Tree, params: Tree) -> jax.Array
         return entries_of(streams.call(fn, x, z, params=params))[0].astype(trees.dtype_of(x))
 
 
-def captured_metrics(metrics: Metrics, problem: Problem, model: Model) -> Metrics:
+def captured_metrics(metrics: Metrics, problem: Problem, model: Model, rounds: int) -> Metrics:
     x, params = trees.shapes_of((model.start, model.params))
     z, found = model.data[1].unflatten(model.data[0]), {}
     for name, metric in metrics.items():
         value = functools.partial(_value, role := f"the metric {name!r}", metric.fn)
         found[name] = trees.unchecked(metric, fn=capture_pure(role, metric.fn, value, x, z, params))
-    if model.dtype == np.float32 and any(leaf.dtype == np.int32 for leaf in model.data[0]):
+    if any(leaf.dtype == np.int32 for leaf in model.data[0]):
         for each in found.values():
-            _check_integers(problem, model, _Summed(each.fn), z)
+            _check_integers(problem, model, _Summed(each.fn), z, rounds)
     return found
 
 
@@ -40,8 +40,10 @@ class _Summed(trees.Node):
         return self.fn(x, z, params).sum()
 
 
-def _check_integers(problem: Problem, model: Model, loss: _Summed, z: Tree) -> None:
+def _check_integers(problem: Problem, model: Model, loss: _Summed, z: Tree, rounds: int) -> None:
     """A metric may read integers that the loss does not, so it is checked as a loss is."""
     traced = jax.make_jaxpr(lambda z: loss(model.start, z, model.params))(z)
     reads = (tuple(jaxprs.inputs_read(traced, [0])),)
-    integers.require_32_bits(problem, trees.unchecked(model, loss=loss, reads=reads))
+    uses = (frozenset({"t"}),) * bool(any(reads[0]))  # which the loss's data may not
+    tried = trees.unchecked(model, loss=loss, reads=reads, uses=model.uses + uses)
+    integers.require_32_bits(problem, tried, rounds)

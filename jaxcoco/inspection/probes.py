@@ -35,7 +35,8 @@ LAPACK = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 ROLES = ("loss", "constraint")
 # Under each constant's name, the largest size that was met, and under "diameter" the longest move.
 # Under each role, the least curvature, which is at least 0 for a convex function; and under
-# "ROLE at the start" and "ROLE at an edge", whether its slope is false there.
+# "ROLE at the start" and "ROLE at an edge", whether its slope is false there. Under "ROLE is
+# flat", for each entry, whether it changed without ever having a slope.
 Findings = dict[str, Any]
 
 
@@ -133,6 +134,9 @@ def _probe(
             aim = jax.tree.map(jnp.nan_to_num, here.lagrangian_grad(stop[1] * k, stop[0]))
             # Where the short cut to the norms fails, those of the rows that are aimed along serve.
             steepness = met.squared_constraint_grad()
+            squares = trees.squared_norm(here.loss_grad)[None], here.squared_constraint_grad()
+            # A value is the sum of terms of about this size, which rounding goes by.
+            terms = [jnp.sqrt(each * trees.squared_norm(x)) for each in squares]
             aimed = stop[1] ** 2 * trees.squared_norm(aim)
             steepness = finite(steepness, aimed if met._jacobian else 0).max()
             aim = trees.select(trees.squared_norm(aim) > 0, aim, trees.unflatten(noise - 0.5, x))
@@ -143,8 +147,8 @@ def _probe(
             move = trees.add_scaled(after[0], -1, x)
             sizes = trees.squared_norm(met.loss_grad), steepness, met.constraint
             lines = {
-                "loss": (here.loss[None], trees.dot(here.loss_grad, move)[None]),
-                "constraint": (here.constraint, here.constraint_slopes(move)),
+                "loss": (here.loss[None], trees.dot(here.loss_grad, move)[None], terms[0]),
+                "constraint": (here.constraint, here.constraint_slopes(move), terms[1]),
             }
             seen = sizes, lines, trees.squared_norm(move)
             return after, seen
@@ -154,11 +158,12 @@ def _probe(
     def finite(values: jax.Array, otherwise: Any = 0) -> jax.Array:
         return jnp.where(jnp.isfinite(values), values, otherwise)
 
-    def curvature(values: jax.Array, slopes: jax.Array) -> jax.Array:
+    def curvature(values: jax.Array, slopes: jax.Array, terms: jax.Array) -> jax.Array:
         """The least 2 (f(y) − f(x) − ∇f(x)·(y − x)) / |y − x|², with room for rounding."""
         values, slopes = values[:, 2:], slopes[:, 2:]
         scale = finite(jnp.abs(values) + jnp.abs(slopes)).max(axis=(0, 1), keepdims=True)
         room = max(256 * np.finfo(dtype).eps, 1e-6, 8 * model.rounding) * scale
+        room += 16 * np.finfo(dtype).eps * finite(terms).max(axis=(0, 1), keepdims=True)
         gap, lengths = (
             jnp.diff(values, axis=1) - slopes[:, :-1] + room,
             squared_moves[:, 2:-1, None],
@@ -179,7 +184,11 @@ def _probe(
     found = largest | {"diameter": trees.safe_sqrt(finite(squared_moves).max())}
     for role, name in zip(ROLES, CONSTANTS, strict=False):
         found[role] = curvature(*lines[role])
-        found[f"{role} at the start"] = falls(lines[role][1], largest[name])
+        values, slopes, terms = lines[role]
+        # Each tour keeps its data, so only the decision changes a value along it.
+        changes = (finite(jnp.diff(values, axis=1)) != 0).any(axis=(0, 1))
+        found[f"{role} is flat"] = changes & ((slopes == 0) & (terms == 0)).all(axis=(0, 1))
+        found[f"{role} at the start"] = falls(slopes, largest[name])
     return found
 
 

@@ -1,5 +1,6 @@
 """What tracing a problem tells about it, before anything runs."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcoco import domains, draws, streams
+from jaxcoco import domains, draws, kinks, streams
 from jaxcoco._common import jaxprs, precision, trees
 from jaxcoco._common.capture import Captured
 from jaxcoco._common.checks import contract
@@ -206,6 +207,10 @@ def _traits_of(model: Model, key: Any, t: Any, z: Tree) -> dict[str, Any]:
         played = feedback.lagrangian_grad(feedback.constraint), feedback.squared_constraint_grad()
         return feedback.loss_grad, feedback.constraint_grad, played
 
+    def meeting_kinks(name: str) -> tuple[int, ...]:
+        return kinks.that_can_meet(lambda x, z, model: getattr(model, name)(x, z), x, z, model)
+
+    meeting = meeting_kinks("f"), meeting_kinks("g")
     evaluated, (_, g, expected) = jax.make_jaxpr(values, return_shape=True)(z, model)
     if expected is not None and expected.size != g.size:
         raise InputError(
@@ -226,7 +231,10 @@ def _traits_of(model: Model, key: Any, t: Any, z: Tree) -> dict[str, Any]:
         found = frozenset(itertools.compress(sources, read))
         return found | {"key", "t"} if "state" in found else found
 
-    played = jaxprs.pruned(derived, first_output=2 * pieces)
+    scattered = 0
+    with contextlib.suppress(ImportError):  # a JAX that has moved its insides runs only `scan`
+        played = jaxprs.pruned(derived, first_output=2 * pieces)
+        scattered = jaxprs.scattered_in_rows(played, pieces + leaves)
     slopes = [jaxprs.inputs_read(derived, range(i, i + pieces))[:pieces] for i in (0, pieces)]
     return {
         "constraint_shape": g.shape,
@@ -235,5 +243,6 @@ def _traits_of(model: Model, key: Any, t: Any, z: Tree) -> dict[str, Any]:
         "reads": reads,
         "uses": tuple(map(uses, reads)),
         "affine": tuple(not any(each) for each in slopes),
-        "scattered": jaxprs.scattered_in_rows(played, pieces + leaves),
+        "scattered": scattered,
+        "kinks": meeting,
     }

@@ -16,7 +16,7 @@ from jaxcoco.plots.style import Styles
 from jaxcoco.problem import Problem
 from jaxcoco.results.cells import label_of
 from jaxcoco.results.naming import names_of
-from jaxcoco.results.summary import mean_interval
+from jaxcoco.results.summary import final_interval, mean_interval
 
 
 def _against_rounds(styles: Styles, panels: list[Panel], bounds: bool) -> Figure:
@@ -101,7 +101,9 @@ def tradeoff(result: xr.Dataset, *, hard: bool | None = None) -> Figure:
         chains: dict[str, list] = {}
         for series in styles.series:
             x, x_low, _ = mean_interval(values_in(series.cell, limit)[:, -1], 0.95)
-            y, y_low, _ = mean_interval(values_in(series.cell, cost)[:, -1], 0.95)
+            y, y_low, _ = final_interval(
+                series.cell, cost[0], values_in(series.cell, cost)[:, -1], 0.95
+            )
             errors = np.nan_to_num(y - y_low), np.nan_to_num(x - x_low)
             ax.errorbar(x, y, *errors, color=series.colour, marker=series.marker, ms=6, linewidth=1)
             group = series.legend if styles.shaded else series.labels["algorithm"]

@@ -10,7 +10,7 @@ from jaxcoco.errors import InputError
 from jaxcoco.plots import style
 from jaxcoco.plots.panels import Panel, all_panels, new_figure, values_in
 from jaxcoco.results.cells import cells_of, is_over_horizons
-from jaxcoco.results.summary import log_slope, mean_interval, over_horizons
+from jaxcoco.results.summary import final_interval, log_slope, over_horizons
 
 
 def horizons(result: xr.Dataset, *, hard: bool | None = None) -> Figure:
@@ -56,7 +56,10 @@ def draw_growth(
         for series in styles.series:
             group = groups.get(tuple(series.labels.items()), [])
             T = np.array([cell["horizon"].item() for cell in group])
-            found = [mean_interval(values_in(cell, panel)[:, -1], 0.95) for cell in group]
+            found = [
+                final_interval(cell, panel[0], values_in(cell, panel)[:, -1], 0.95)
+                for cell in group
+            ]
             mean, low, _ = np.reshape(found, (-1, 3)).T
             look = {"color": series.colour, "linestyle": series.dash, "marker": series.marker}
             ax.errorbar(T, mean, np.nan_to_num(mean - low), **look, ms=4, linewidth=1.3)

@@ -7,10 +7,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
 from jaxcoco.inspection.assumptions import FEASIBILITY
+from jaxcoco.limits import Limit
 from jaxcoco.plots import style
 from jaxcoco.plots.panels import Panel, values_in
 from jaxcoco.plots.style import Series, Styles
-from jaxcoco.results.cells import bound_of
+from jaxcoco.results.cells import bound_of, is_vacuous
 from jaxcoco.results.naming import limits_of
 
 HEADROOM = 10  # a bound within this factor of the data is kept in view, on a logarithmic scale
@@ -46,6 +47,17 @@ def _frame_y(ax: Axes, shown: list[np.ndarray]) -> None:
         ax.set_ylim(ax.get_ylim())
 
 
+def _on_bounds(ceilings: list[tuple], reach: float, metric: str) -> str:
+    """What is said above a panel of the bounds that are out of view, and of the vacuous ones."""
+    lines = []
+    if far := [bound[-1] for _, bound, _ in ceilings if not bound[-1] <= reach]:
+        lines.append(f"off the scale: bound{'s from' * (len(far) > 1) or ' of'} {min(far):.2g}")
+    if empty := [bound[-1] for _, bound, vacuous in ceilings if vacuous]:
+        which = f"bound{'s from' * (len(empty) > 1) or ' of'} {min(empty):.2g}"
+        lines.append(f"vacuous, above {'D·Lf·T' if metric == 'regret' else 'G·T'}: {which}")
+    return "\n".join(lines)
+
+
 def draw_totals(
     axes: list[Axes], styles: Styles, panels: list[Panel], bounds: bool, decades: int = 3
 ) -> Legend:
@@ -60,21 +72,20 @@ def draw_totals(
                 continue
             shown.append(_mean_and_band(ax, styles, series, values, key)[:, t >= first])
             if bounds and (bound := bound_of(series.cell, panel[0])) is not None:
-                ceilings.append((series, bound.values))
+                ceilings.append((series, bound.values, is_vacuous(series.cell, panel[0])))
                 ax.plot(t, bound, color=series.colour, linestyle=":", linewidth=1)
         top = max([np.abs(rows).max(initial=0) for rows in shown], default=0)
         ends = np.abs([rows[0, -1] for rows in shown if rows.size] or [0])
         # Curves of one size that cross 0 read better on a linear scale.
         logarithmic = all((rows[0] > 0).all() for rows in shown) or ends.max() > 30 * ends.min()
         reach = top * (HEADROOM if logarithmic else 2)
-        near = [bound for _, bound in ceilings if bound[-1] <= reach]
+        near = [bound for _, bound, _ in ceilings if bound[-1] <= reach]
         shown += [bound[-1:] for bound in near]
-        for series, _ in ceilings if near else ():
+        for series, _, _ in ceilings if near else ():
             unsure = FEASIBILITY in str(series.cell.get("assumed", xr.DataArray("")).item())
             label = "bound, if some point is feasible" if unsure else "bound"
             key[label] = Line2D([], [], color="0.3", linestyle=":", label=label)
-        if far := [bound[-1] for _, bound in ceilings if not bound[-1] <= reach]:
-            note = f"off the scale: bound{'s from' * (len(far) > 1) or ' of'} {min(far):.2g}"
+        if note := _on_bounds(ceilings, reach, panel[0]):
             ax.set_title(note, loc="right", fontsize="small", color="0.4")
         style.tidy(ax, xscale="log", xlabel="round", ylabel=panel[2])
         if first > ax.dataLim.x0:
@@ -88,11 +99,14 @@ def draw_totals(
 def draw_averages(axes: list[Axes], styles: Styles, panels: list[Panel]) -> Legend:
     """The first twentieth of the rounds, where averages swing most, does not set the scale."""
     key: Legend = {}
-    last, limits = _last_round(styles), limits_of(styles.series[0].cell)
+    last, limits = _last_round(styles), [limits_of(series.cell) for series in styles.series]
     for ax, panel in zip(axes, panels, strict=True):
         (name, k, title), level, shown = panel, 0, []
-        if name == "violation" and k != "worst" and limits[k].value is not None:
-            level, title = limits[k].value, style.plain(limits[k].name)
+        # Where the cells have different limits, each is drawn as its excess over its own.
+        first, *others = [own.get(k, Limit("")) for own in limits]
+        shared = all(each[:2] == first[:2] for each in others)
+        if name == "violation" and shared and np.isfinite(first.value):
+            level, title = first.value, style.plain(first.name)
         for series in styles.series:
             t, values = series.cell["round"].values, values_in(series.cell, panel)
             if len(values):

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxcoco.plots import style
 from jaxcoco.results.cells import metrics_of, vector_dim
+from jaxcoco.results.naming import is_adversarial
 
 MOST_PANELS = 3  # with more constraints than this, the worst one is drawn
 Panel = tuple[str, Any, str]  # a variable, which constraint, and the axis label
@@ -24,7 +25,7 @@ def panels_of(result: xr.Dataset, name: str) -> list[Panel]:
         return [(name, "worst", f"{title}, largest over the {many}")]
     numbers = result[dim].values
     names = [f"{one} {k}" for k in numbers]
-    if dim == "constraint" and "constraint_name" in result.coords:
+    if dim == "constraint" and result.coords.get("constraint_name", result[name]).dims == (dim,):
         names = [style.plain(str(each)) for each in result["constraint_name"].values]
     return [(name, k, f"{title} of {own}") for k, own in zip(numbers, names, strict=True)]
 
@@ -34,14 +35,20 @@ def values_in(cell: xr.Dataset, panel: Panel) -> np.ndarray:
     name, k, _ = panel
     array = cell[name]
     if dim := vector_dim(array):
+        if k != "worst" and k not in array[dim]:  # it was joined with a problem that has more
+            return np.empty((0, cell.sizes["round"]))
         array = array.max(dim) if k == "worst" else array.sel({dim: k})
+    elif k not in (None, "worst", 0) and "constraint" not in cell.coords:
+        return np.empty((0, cell.sizes["round"]))
     return array.values[np.isfinite(array.values[:, -1])].astype(float)
 
 
 def main_panels(result: xr.Dataset, hard: bool | None) -> list[Panel]:
-    hard = result.attrs.get("setting") == "adversarial" if hard is None else hard
+    """Of problems that were joined, each gets the violation that it is judged by."""
+    forms = sorted({*is_adversarial(result)}) if hard is None else [hard]
     cost = "regret" if result["regret"].notnull().any() else "loss"
-    return panels_of(result, cost) + panels_of(result, "hard_violation" if hard else "violation")
+    names = [cost, *("hard_violation" if each else "violation" for each in forms)]
+    return [panel for name in names for panel in panels_of(result, name)]
 
 
 def all_panels(result: xr.Dataset, hard: bool | None) -> list[Panel]:

@@ -38,6 +38,7 @@ class Styles:
     def __init__(self, result: xr.Dataset) -> None:
         cells = [(labels, surviving(cell)) for labels, cell in cells_of(result)]
         swept = [name for labels, _ in cells for name in labels if name != "algorithm"]
+        swept = [name for name in swept if result[name].dtype.kind in "iuf"]  # a bar needs numbers
         self.crowded = len(cells) > len(COLOURS)
         self.shaded = max(swept, key=lambda n: result[n].size) if self.crowded and swept else None
         self.values = np.sort(result[self.shaded].values) if self.shaded else np.empty(0)

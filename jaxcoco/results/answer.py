@@ -10,11 +10,12 @@ import xarray as xr
 
 from jaxcoco.errors import InputError
 from jaxcoco.limits import Limit
-from jaxcoco.results.cells import by_constraint, cells_of, label_of, surviving
-from jaxcoco.results.naming import VIOLATIONS, largest_met, limits_of, names_of
+from jaxcoco.results.cells import cells_of, label_of, surviving
+from jaxcoco.results.naming import is_adversarial, limits_of, names_of
+from jaxcoco.results.standing import NEARLY, standing_of, turning_points
 
 BEST = "best fixed decision"
-NEARLY = 0.01  # an excess below this share of its scale
+HELD, _, NOT_HELD = WORDS = "held", "nearly held", "NOT held"
 MOST_LISTED = 4  # of more constraints, only the worst is described
 
 
@@ -80,21 +81,20 @@ def stored_outcomes(result: xr.Dataset) -> pd.DataFrame | None:
     return pd.DataFrame.from_dict(stored["rows"], "index").rename_axis(stored["title"])
 
 
-class _Standing(NamedTuple):
-    share: float  # the excess, of its scale
-    sentence: str
+class _Finding(NamedTuple):
+    """Of one constraint. The largest is the worst."""
 
-    @property
-    def word(self) -> str:
-        return "held" if self.share <= 0 else "nearly held" if self.share <= NEARLY else "NOT held"
+    rank: int  # of its word
+    size: float  # the excess, as a share of its limit if it has one
+    sentence: str
 
 
 def verdict(result: xr.Dataset) -> str:
     """Say in words whether each limit was held, by how much, and at what cost.
 
-    A limit is "held" if the mean violation is at most 0, and "nearly held" if a round's mean excess
-    is within 1% of an application's limit, or else of the largest |g| met. The adversarial setting
-    is judged by Σ max(g, 0).
+    A limit is "held" if the mean violation is at most 0. With `Problem(limit=...)`, it is "nearly
+    held" up to an excess of 1% of that limit. Without, it is so only if the total is within chance
+    or has stopped growing. The adversarial setting is judged by Σ max(g, 0).
 
     Args:
         result: What `simulate` returned.
@@ -127,11 +127,11 @@ def _paragraph(labels: dict[str, Any], whole: xr.Dataset, outcomes: pd.DataFrame
         if outcomes is not None and longest and policy in outcomes.index
         else None
     )
-    found = list(_standings(cell, own))
+    found = list(_findings(cell, own))
     worst = max(found)
-    sentences = [f"limit{'s' * (len(found) > 1)} {worst.word}"]
+    sentences = [f"limit{'s' * (len(found) > 1)} {WORDS[worst.rank]}"]
     if len(found) > MOST_LISTED:
-        held = sum(each.share <= 0 for each in found)
+        held = sum(WORDS[each.rank] == HELD for each in found)
         sentences += [
             f"{held:,} of {len(found):,} were held, and this is the worst",
             worst.sentence,
@@ -140,7 +140,7 @@ def _paragraph(labels: dict[str, Any], whole: xr.Dataset, outcomes: pd.DataFrame
         sentences += [each.sentence for each in found]
     if np.isfinite(cost := cell["regret"].values[:, -1].astype(float).mean()):
         side = "above" if cost >= 0 else "below"
-        bought = ", which the excess pays for" * bool(cost < 0 and worst.share > NEARLY)
+        bought = ", which the excess pays for" * bool(cost < 0 and WORDS[worst.rank] == NOT_HELD)
         each_round = abs(cost) / cell["round"].values[-1]
         sentences += [f"Its loss was {each_round:.3g} a round {side} that of x*{bought}"]
     if outcomes is not None and own is not None:
@@ -153,32 +153,45 @@ def _paragraph(labels: dict[str, Any], whole: xr.Dataset, outcomes: pd.DataFrame
     return ". ".join(sentences) + "."
 
 
-def _standings(cell: xr.Dataset, outcomes: pd.Series | None) -> Iterator[_Standing]:
-    hard, rounds = cell.attrs.get("setting") == "adversarial", cell["round"].values[-1]
-    limits, equalities = limits_of(cell), json.loads(cell.attrs.get("equalities", "[]"))
-    peak = float(cell["max_constraint"].max()) if "max_constraint" in cell else 0
-    t = cell["round"].values
-    signed, positive = (cell[k].values.reshape(cell.sizes["seed"], len(t), -1) for k in VIOLATIONS)
-    peaks = largest_met(signed, positive, t, peak)
-    for (k, curves), peak in zip(by_constraint(cell[VIOLATIONS[hard]]), peaks, strict=True):
-        limit, excess = limits[k], curves.values[:, -1].astype(float) / rounds
-        mean, runs = excess.mean(), f"; {np.sum(excess <= 0):,} of {len(excess):,} runs held it"
-        runs *= len(excess) > 1
-        if outcomes is not None and limit.outcome in outcomes and limit.value and not hard:
-            runs = f"; {limit.name}, which the totals and plots show, was {limit.value + mean:.4g}"
-            limit, mean = limit._replace(name=limit.outcome), outcomes[limit.outcome] - limit.value
-        if hard or limit.value is None:
-            name = f"the excess of {limit.name}" if hard else limit.name
-            limit = Limit(name, 0, limit.scale or limit.value, limit.of_what)
-        if not (limit.scale or limit.value):
-            limit = limit._replace(scale=peak or 1, of_what="the largest |g| met")
-        share = mean / abs(limit.scale or limit.value)
-        if int(cell.get("constraint", 0) if k is None else k) in equalities:
-            share, runs = abs(share), ""
+def _findings(cell: xr.Dataset, outcomes: pd.Series | None) -> Iterator[_Finding]:
+    hard, limits = is_adversarial(cell).any(), limits_of(cell)
+    t, runs = cell["round"].values[at := turning_points(cell["round"].values)], cell.sizes["seed"]
+    signed, positive = (
+        cell[name].values.reshape(runs, -1, len(limits))[:, at].astype(float)
+        for name in ("violation", "hard_violation")
+    )
+    sizes = np.array([limit.size for limit in limits.values()])
+    equalities = np.broadcast_to(cell.get("is_equality", 0), len(limits)) > 0
+    means = signed.mean(axis=0), positive.mean(axis=0)
+    standing = standing_of(*means, t, runs, sizes, hard, equalities)
+    holding = ((positive if hard else signed)[:, -1] <= 0).sum(axis=0)
+    for limit, excess, share, nearly, held, equality in zip(
+        limits.values(), *standing[:3], holding, equalities, strict=True
+    ):
+        aside = f"; {held:,} of {runs:,} runs held it" * bool(runs > 1 and not equality)
+        if outcomes is not None and limit.outcome in outcomes and np.isfinite(share) and not hard:
+            aside = (
+                f"; {limit.name}, which the totals and plots show, was {limit.value + excess:.4g}"
+            )
+            limit, excess = (
+                limit._replace(name=limit.outcome),
+                outcomes[limit.outcome] - limit.value,
+            )
+            share = excess / limit.size
+            nearly = share <= NEARLY
+        if hard:
+            limit = limit._replace(name=f"the excess of {limit.name}", value=0)
+        over = abs(excess) if equality else excess
+        rank = 0 if over <= 0 else 1 if nearly else 2
+        yield _Finding(
+            rank, over if np.isnan(share) else share, _sentence(limit, excess, share) + aside
+        )
+
+
+def _sentence(limit: Limit, excess: float, share: float) -> str:
+    value, side = np.nan_to_num(limit.value), "over" if excess > 0 else "under"
+    gap = f"{side} its limit of {value:.4g}"
+    if np.isfinite(share):
         size = np.format_float_positional(100 * abs(share), 2, fractional=False, trim="-") + "%"
-        side = "over" if mean > 0 else "under"
-        gap = f"{size} {side} its limit of {limit.value:.4g}"
-        if not limit.value:
-            gap = f"{side} its limit of 0 by {size} of {limit.of_what}" if mean else "its limit"
-        sentence = f"On average {limit.name} was {limit.value + mean:.4g}, {gap}"
-        yield _Standing(share, sentence + runs)
+        gap = f"{size} {gap}" if value else f"{gap} by {size} of {limit.of_what}"
+    return f"On average {limit.name} was {value + excess:.4g}, {gap if excess else 'its limit'}"

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxcoco.errors import InputError
+from jaxcoco.problem import CONSTANTS
 from jaxcoco.results.words import worded
 
 _WHOLE_CURVES = ("loss", "regret", "decision", "certificate", "certified_regret")
@@ -16,6 +17,8 @@ _CURVES = (*_WHOLE_CURVES, "violation", "hard_violation", "queue", "multiplier")
 _EVENTS = ("failed_at", "switched_at")
 _BOUNDS = ("regret_bound", "violation_bound")
 _VERDICTS = ("guarantee", "guarantee_note", "assumed", "guarantee_delta")
+_OF_PROBLEM = ("is_adversarial", "constraint_entries", "domain_diameter", *CONSTANTS)
+_OF_CONSTRAINTS = ("is_equality", "constraint_limit", "constraint_scale", "constraint_words")
 
 
 def metrics_of(result: xr.Dataset) -> list[str]:
@@ -83,7 +86,34 @@ def cells_of(result: xr.Dataset) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
                 cell = cell.isel(round=cell["round"].values <= cell["horizon"].item())
                 if not cell.sizes["round"]:  # only later rounds were selected
                     continue
-            yield {"algorithm": name} | {dim: cell[dim].item() for dim in swept}, _settled(cell)
+            if np.isnan(cell["failed_at"].values).all() and len(parts) > 1:  # only a join made it
+                continue
+            labels = {"algorithm": name} | {dim: cell[dim].item() for dim in swept}
+            yield labels, _settled(_with_own_problem(cell))
+
+
+def _with_own_problem(cell: xr.Dataset) -> xr.Dataset:
+    """The cell with its problem's own constraints and rounds, whatever it was joined with."""
+    spread = {}
+    for name in [name for name in (*_OF_PROBLEM, *_OF_CONSTRAINTS) if name in cell.data_vars]:
+        kept = ["constraint"] * (name in _OF_CONSTRAINTS)
+        if extra := [dim for dim in cell[name].dims if dim not in kept]:
+            texts = cell[name].dtype.kind == "U"  # of which a masked one is empty, and so the least
+            spread[name] = cell[name].reduce(_last_text if texts else np.fmax.reduce, extra)
+    cell = cell.assign(spread) if spread else cell
+    if "constraint" in cell.dims and cell.get("constraint_entries") == 0:
+        cell = cell.isel(constraint=0, drop=True)
+    elif "constraint" in cell.dims and "constraint_entries" in cell:
+        cell = cell.isel(constraint=~(cell["constraint"] >= cell["constraint_entries"]).values)
+    if (cell["failed_at"].values > 0).all():
+        return cell
+    played = cell["loss"].notnull().values
+    played = played.any(axis=tuple(i for i, dim in enumerate(cell["loss"].dims) if dim != "round"))
+    return cell if played.all() or not played.any() else cell.isel(round=played)
+
+
+def _last_text(texts: np.ndarray, axis: Any) -> np.ndarray:
+    return np.asarray(texts.astype(object).max(axis=axis), str)
 
 
 def _settled(cell: xr.Dataset) -> xr.Dataset:
@@ -146,6 +176,13 @@ def bound_of(cell: xr.Dataset, metric: str) -> xr.DataArray | None:
         return None
     bound = cell.get("regret_bound" if metric == "regret" else "violation_bound")
     return None if bound is None or bound.isnull().all() else bound
+
+
+def is_vacuous(cell: xr.Dataset, metric: str) -> bool:
+    """Whether the last bound is above what any learner achieves: G·t, or D·Lf·t for regret."""
+    rate = ("domain_diameter", "loss_lipschitz") if metric == "regret" else ("constraint_bound",)
+    trivial = np.prod([float(cell.get(name, np.nan)) for name in rate]) * cell["round"].values[-1]
+    return (bound := bound_of(cell, metric)) is not None and bool(bound[-1] >= trivial)
 
 
 def _shown(value: Any) -> str:

@@ -37,6 +37,13 @@ MEANINGS = {
     "loss_lipschitz": "Lf",
     "constraint_lipschitz": "Lg",
     "constraint_bound": "G",
+    "domain_diameter": "D",
+    "is_adversarial": "1 if x* is feasible in every round, and the limits are judged so, else 0",
+    "is_equality": "1 for a constraint whose mean must equal 0, else 0",
+    "constraint_entries": "the length of the constraint's vector, or 0 for a scalar",
+    "constraint_limit": "what g is a quantity's excess over",
+    "constraint_scale": "what an excess is a share of",
+    "constraint_words": "the names of that quantity and that scale, and the outcome to judge by",
     "comparator": "x*",
     "path_length": "Σ |x*_τ − x*_(τ−1)|",
     "comparator_status": "given, optimal, relaxed, inaccurate, infeasible, failed or skipped",
@@ -137,9 +144,9 @@ def over_cells(values: Any, grid: Grid, *dims: str) -> xr.Variable:
     return xr.Variable((*grid, *dims), array.reshape(sweep.shape_of(grid) + array.shape[1:]))
 
 
-def by_constraint(values: Any, grid: Grid, model: Model) -> xr.Variable:
+def by_constraint(values: Any, grid: Grid, shape: tuple) -> xr.Variable:
     """A row for each cell, which has no dimension of its own if the constraint is a scalar."""
-    if model.constraint_shape:
+    if shape:
         return over_cells(values, grid, "constraint")
     return over_cells(np.asarray(values)[:, 0], grid)
 
@@ -149,7 +156,7 @@ def of_comparators(found: list[Comparator], grid: Grid, model: Model) -> Variabl
     named = dict(zip(Comparator._fields[1:-1], others, strict=True))
     weights = [np.broadcast_to(each, model.constraints) for each in named.pop("multiplier")]
     variables = {f"comparator_{name}": over_cells(values, grid) for name, values in named.items()}
-    variables["comparator_multiplier"] = by_constraint(weights, grid, model)
+    variables["comparator_multiplier"] = by_constraint(weights, grid, model.constraint_shape)
     if lengths[0] is None:
         return {"comparator": over_cells(x, grid, "coordinate"), **variables}
     path = over_cells(x, grid, "round", "coordinate")

@@ -1,4 +1,7 @@
-"""The user's own names for the coordinates and the constraints, beside a result's numbers."""
+"""The problem's own terms beside a result's numbers: its names, its limits and its setting.
+
+Those that a verdict rests on are variables, since `xr.concat` keeps only one result's attributes.
+"""
 
 import json
 from typing import Any
@@ -6,64 +9,94 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxcoco import sweep
 from jaxcoco._common import trees
-from jaxcoco.limits import Limit, limits_at
+from jaxcoco.limits import Limit
 from jaxcoco.model import Model
 from jaxcoco.problem import Problem
+from jaxcoco.results.labels import Variables, by_constraint
+from jaxcoco.results.words import coded
+from jaxcoco.sweep import Grid
 
-VIOLATIONS = ("violation", "hard_violation")
+WORDS = ("name", "of_what", "outcome")  # the fields of a Limit that `constraint_words` holds
 
 
-def described(problem: Problem, model: Model) -> tuple[dict[str, tuple], list[Limit]]:
-    """Coordinates that hold names, and an application's limits. A swept one has no one value."""
-    grid = sweep.grid_of(problem.params)
-    names = problem._coordinate_names()
-    first, last = (
-        limits_at(problem.limit, params, model.constraint_names, model.constraints)
-        if problem.limit
-        else []
-        for end in (0, -1)
-        for params in [sweep.at_cell(problem.params, {dim: a[end] for dim, a in grid.items()})]
-    )
-    limits = [a if a == b else a._replace(value=None) for a, b in zip(first, last, strict=True)]
-    limits, coords = limits * (len(limits) == model.constraints), {}
-    if len(names) == trees.count_entries(model.start):
+def named_coords(problem: Problem, model: Model, limits: list[Limit]) -> dict[str, tuple]:
+    """Coordinates that hold names, where the problem has any."""
+    coords = {}
+    if len(names := problem._coordinate_names()) == trees.count_entries(model.start):
         coords["coordinate_name"] = ("coordinate", list(names))
-    parts = model.constraint_names or [limit.name for limit in limits]
+    parts = model.constraint_names or [limit.name for limit in limits if limit.name]
     if parts and model.constraint_shape:
         coords["constraint_name"] = ("constraint", list(parts))
-    return coords, limits
+    return coords
 
 
-def limit_attributes(problem: Problem, limits: list[Limit]) -> dict[str, Any]:
-    found = {"limits": [limit._asdict() for limit in limits], "equalities": problem.equalities}
-    return {name: json.dumps(value, default=float) for name, value in found.items() if value}
+def of_problem(setting: str, diameter: float, equalities: Any, shape: tuple) -> Variables:
+    count, dims = int(np.prod(shape)), ("constraint",) * len(shape)
+    marks = np.isin(range(count), equalities).astype(np.int32)
+    return {
+        "is_adversarial": xr.Variable((), np.int32(setting == "adversarial")),
+        "is_equality": xr.Variable(dims, marks.reshape(shape)),
+        "constraint_entries": xr.Variable((), np.int32(count * len(shape))),
+        "domain_diameter": xr.Variable((), float(diameter)),
+    }
 
 
-def limits_of(result: xr.Dataset) -> dict[int | None, Limit]:
-    """For each constraint that the result holds, by its number. Only applications have values."""
-    known = [Limit(**each) for each in json.loads(result.attrs.get("limits", "[]"))]
-    if "constraint" not in result.coords:
-        return {None: known[0] if len(known) == 1 else Limit("the constraint", None)}
-    numbers = result["constraint"].values.reshape(-1).tolist()
-    names = [f"constraint {k}" for k in numbers]
-    if "constraint_name" in result.coords:
-        names = result["constraint_name"].values.reshape(-1).tolist()
-    limits = [known[k] if known else Limit(n, None) for k, n in zip(numbers, names, strict=True)]
-    return dict(zip(numbers if "constraint" in result.dims else [None], limits, strict=True))
+def of_limits(limits: list[list[Limit]], grid: Grid, shape: tuple) -> Variables:
+    """From a list for each cell of the sweeps in `params`."""
+
+    def each(read: Any) -> xr.Variable:
+        return by_constraint([[*map(read, cell)] for cell in limits], grid, shape)
+
+    return {
+        "constraint_limit": each(lambda limit: float(limit.value)),
+        "constraint_scale": each(lambda limit: limit.size),
+        "constraint_words": each(lambda a: json.dumps([getattr(a, name) for name in WORDS])),
+    }
 
 
-def largest_met(signed: np.ndarray, hard: np.ndarray, t: np.ndarray, peak: Any) -> np.ndarray:
-    """Each constraint's largest |g|, from totals with the axes (..., seed, round, constraint).
+def with_problem_variables(result: xr.Dataset) -> xr.Dataset:
+    """A result of format 1 or 2, which held all this in attributes, in today's form."""
+    attrs = dict(result.attrs)
+    if "setting" not in attrs or "violation" not in result:
+        return result
+    numbers = np.ravel(result.coords.get("constraint", 0))
+    shape = numbers.shape * ("constraint" in result.dims)
+    equalities = np.flatnonzero(np.isin(numbers, json.loads(attrs.get("equalities", "[]"))))
+    added = of_problem(attrs["setting"], attrs.get("diameter", np.nan), equalities, shape)
+    if stored := json.loads(attrs.pop("limits", "[]")):
+        # A swept limit was stored as None.
+        known = [Limit(**{k: v for k, v in stored[i].items() if v is not None}) for i in numbers]
+        added |= of_limits([known], {}, shape)
+        added["constraint_words"] = coded("constraint_words", added["constraint_words"])
+    return result.drop_attrs(deep=False).assign_attrs(attrs).assign(added)
 
-    `peak` is the largest over all constraints, so of several only the recorded rounds can tell.
-    """
-    if signed.shape[-1] == 1:
-        return np.asarray(peak, float)[..., None]
-    sizes = 2 * hard[..., :16, :, :].astype(float) - signed[..., :16, :, :]
-    steps = np.diff(sizes, axis=-2, prepend=0) / np.diff(t, prepend=0)[:, None]
-    return np.nan_to_num(steps).max(axis=(-3, -2))
+
+def is_adversarial(result: xr.Dataset) -> np.ndarray:
+    """For each problem that the result holds."""
+    flags = np.ravel(result.get("is_adversarial", result.attrs.get("setting") == "adversarial"))
+    return flags[~np.isnan(flags)] > 0
+
+
+def limits_of(cell: xr.Dataset) -> dict[int | None, Limit]:
+    """For each constraint of one cell, by its number. Each has a name."""
+    count = cell.sizes.get("constraint", 1)
+
+    def each(name: str, missing: Any) -> list:
+        return np.broadcast_to(cell[name] if name in cell.variables else missing, count).tolist()
+
+    found: dict[int | None, Limit] = {}
+    columns = each("constraint", None), each("constraint_name", None), each("constraint_words", "")
+    sizes = each("constraint_limit", np.nan), each("constraint_scale", np.nan)
+    for number, name, text, value, scale in zip(*columns, *sizes, strict=True):
+        words = dict(zip(WORDS, json.loads(text), strict=True)) if text.startswith("[") else {}
+        if not isinstance(name, str):
+            name = "the constraint" if number is None else f"constraint {number}"
+        words["name"] = words.get("name") or name
+        found[number if "constraint" in cell.dims else None] = Limit(
+            value=value, scale=scale, **words
+        )
+    return found
 
 
 def names_of(result: xr.Dataset) -> list[str]:

@@ -2,7 +2,10 @@
 
 import contextlib
 import io
+import json
+import re
 import sys
+import urllib.parse
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +14,12 @@ import xarray as xr
 
 from jaxcoco._common import files
 from jaxcoco.errors import InputError
+from jaxcoco.results.naming import with_problem_variables
 from jaxcoco.results.words import recoded
 
-RESULT_FORMAT = 2  # in format 1, each result numbered its texts in its own way
+# Format 1 numbered each result's texts in its own way. Up to format 2, limits were attributes.
+RESULT_FORMAT = 3
+RENAMED = "jaxcoco_names"  # the names that netCDF could not hold, by those that the file has
 VERSION = "jaxcoco_format"
 
 
@@ -21,6 +27,13 @@ def _without_dask() -> Any:
     """While a Dask client is open, xarray would ask the cluster for a lock on a local file."""
     dask = sys.modules.get("dask")
     return dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext()
+
+
+def _storable_names(result: xr.Dataset) -> dict[Any, str]:
+    """A sweep may be called "EUR/day", which HDF5 would take for a path."""
+    names = {*result.variables, *result.dims}
+    unfit = [name for name in names if re.search(r"[/\x00-\x1f]|^[\s.]|\s$", str(name))]
+    return {name: urllib.parse.quote(str(name), safe="").replace(".", "%2E") for name in unfit}
 
 
 def save(result: xr.Dataset, path: files.PathLike, *, overwrite: bool = False) -> None:
@@ -52,6 +65,9 @@ def save(result: xr.Dataset, path: files.PathLike, *, overwrite: bool = False) -
     # Built in memory, since HDF5 does not recover from a failed write.
     with _without_dask():
         stamped = recoded(result).drop_encoding().assign_attrs({VERSION: RESULT_FORMAT})
+        if names := _storable_names(stamped):
+            originals = json.dumps({new: old for old, new in names.items()})
+            stamped = stamped.rename(names).assign_attrs({RENAMED: originals})
         content = stamped.to_netcdf(engine="h5netcdf")
     with files.replacing(path) as draft:
         draft.write_bytes(content)
@@ -93,8 +109,10 @@ def load(path: files.PathLike) -> xr.Dataset:
         raise InputError(f"{path} is damaged, or is not a netCDF file") from error
     if VERSION not in result.attrs:
         raise InputError(f"{path} is a netCDF file, but not one that jaxcoco saved")
-    files.check_version(path, result.attrs.pop(VERSION), RESULT_FORMAT)
-    return recoded(result)
+    files.check_version(path, version := result.attrs.pop(VERSION), RESULT_FORMAT)
+    names = json.loads(result.attrs.pop(RENAMED, "{}"))
+    result = recoded(result.rename(names))
+    return with_problem_variables(result) if version < 3 else result
 
 
 def _inert(value: Any) -> Any:

@@ -12,13 +12,11 @@ from jaxcoco.inspection.assumptions import PEAKS, exceeded, per_run
 from jaxcoco.limits import Limit
 from jaxcoco.problem import Problem
 from jaxcoco.results.labels import Variables
-from jaxcoco.results.naming import VIOLATIONS, largest_met
+from jaxcoco.results.standing import CLEARLY, standing_of, turning_points
 
 # A note that starts so is a warning only if `lanes` was asked for.
 ON_SCAN = "the study ran on the slower engine scan, since lanes"
-FAR_OVER = 0.25  # of a limit, or of the largest |g|
 FAR_OFF = 0.01  # of the domain's diameter
-NOISE = 8  # a total below this many times Σ max(g, 0) / √T may be chance
 
 
 def notes_on(runs: Variables, refuted: list[str], warming: list[str], rounds: int) -> Iterator[str]:
@@ -74,35 +72,38 @@ def _mean_at(runs: Variables, name: str, index: int = -1) -> np.ndarray:
 
 
 def far_over(
-    parts: dict[str, Variables], problem: Problem, limits: list[Limit], names: tuple, t: np.ndarray
+    name: str,
+    runs: Variables,
+    problem: Problem,
+    limits: list[list[Limit]],
+    t: np.ndarray,
+    advise: bool,
 ) -> Iterator[str]:
-    """A note for each algorithm that ends far over a limit in some cell, whatever the cause."""
-    rounds = t[-1]
-    for name, runs in parts.items():
-        hard = _mean_at(runs, "hard_violation") / rounds
-        excess = hard if problem.setting == "adversarial" else _mean_at(runs, "violation") / rounds
-        if not (clear := excess > NOISE * hard / rounds**0.5).any():
-            continue
-        alive = runs["failed_at"].values == 0
-        totals = (runs[k].values.reshape(*alive.shape, len(t), -1) for k in VIOLATIONS)
-        peak = np.where(alive, runs["max_constraint"].values, 0).max(axis=-1)
-        peak = largest_met(next(totals), next(totals), t, peak)
-        sizes = [abs(each.scale or each.value or 0) for each in limits]
-        stated = bool(sizes) and all(sizes)
-        share = excess / (sizes if stated else np.where(peak > 0, peak, np.inf))
-        share = np.where(clear, share, 0)
-        if share.max() > FAR_OVER:
-            k = (worst := np.unravel_index(share.argmax(), share.shape))[-1]
-            numbered = f"constraint {k}" if share.shape[-1] > 1 else "the constraint"
-            what = limits[k].name if limits else names[k] if names else numbered
-            of = limits[k].of_what if stated else "the largest |g| met"
-            where = " in its worst cell" * (share.ndim > 1)
-            yield (
-                f"{name} ends far over its limit{where}: the mean excess of {what} is "
-                f"{excess[worst]:.3g}, which is {share[worst]:.0%} of {of}. Try more rounds"
-                + ", or Guarded()"
-                * ("switched_at" not in runs and problem.setting == "stochastic")
-            )
+    """A note if an algorithm ends far over a limit in some cell. `limits` has a list for each."""
+    at, sizes = turning_points(t), np.array([[limit.size for limit in own] for own in limits])
+    signed, positive = (
+        np.stack([_mean_at(runs, total, index).reshape(sizes.shape) for index in at])
+        for total in ("violation", "hard_violation")
+    )
+    alive = np.maximum((runs["failed_at"].values == 0).sum(axis=-1), 1).reshape(-1, 1)
+    equalities, hard = (
+        np.isin(range(sizes.shape[1]), problem.equalities),
+        problem.setting == "adversarial",
+    )
+    excess, share, _, far = standing_of(signed, positive, t[at], alive, sizes, hard, equalities)
+    if not far.any():
+        return
+    badness = np.where(far, np.where(np.isnan(share), np.abs(excess), share), -np.inf)
+    cell, k = worst = np.unravel_index(badness.argmax(), far.shape)
+    limit = limits[cell][k]
+    what = limit.name or (f"constraint {k}" if sizes.shape[1] > 1 else "the constraint")
+    size = f"which is {share[worst]:.0%} of {limit.of_what}"
+    size = "and its total is still growing" if np.isnan(share[worst]) else size
+    guard = ", or Guarded()" * ("switched_at" not in runs and not hard)
+    yield (
+        f"{name} ends far over its limit{' in its worst cell' * (len(far) > 1)}: the mean excess "
+        f"of {what} is {excess[worst]:.3g}, {size}" + f". Try more rounds{guard}" * advise
+    )
 
 
 def _larger(runs: Variables, name: str) -> str:
@@ -120,7 +121,7 @@ def is_warming_up(algorithm: Any, runs: Variables, t: np.ndarray) -> bool:
         return False
     earlier, mean = np.flatnonzero(t <= t[-1] / 2)[-1:], functools.partial(_mean_at, runs)
     curve = "hard_violation" if algorithm.hard else "violation"
-    total, noise = mean(curve), NOISE * mean("hard_violation") / np.sqrt(t[-1])
+    total, noise = mean(curve), CLEARLY * mean("hard_violation") / np.sqrt(t[-1])
     if earlier.size and t[earlier[0]] >= t[-1] / 4:
         growing = (total - mean(curve, earlier[0])) / (t[-1] - t[earlier[0]]) > 0.85 * total / t[-1]
     else:  # too few rounds were recorded to see the slope: ask whether λ is of any use yet

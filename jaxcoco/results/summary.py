@@ -16,6 +16,7 @@ from jaxcoco.results.cells import (
     by_constraint,
     cells_of,
     is_over_horizons,
+    is_vacuous,
     label_of,
     metrics_of,
     surviving,
@@ -26,7 +27,7 @@ GUARANTEE = ("guarantee", "guarantee_note", "assumed")
 # A sweep with one of these names gets "_sweep" added to its column.
 COLUMNS = {
     "metric", "runs", "left_out", "mean", "q05", "median", "q95", "bound", "exponent", "crossed",
-    "checked_at", "versus", "difference",
+    "checked_at", "versus", "difference", "vacuous",
 }  # fmt: skip
 GUARD_COLUMNS = {"switched", "certified"}
 NOTHING = (np.nan, np.nan, np.nan)
@@ -183,8 +184,11 @@ def summarize(
             default the first.
 
     Returns:
-        A DataFrame with the `mean` over seeds and its interval, quantiles, the theorem's `bound`,
-        and the `exponent` of growth. With several algorithms, `difference` is the row's mean less
+        A DataFrame with the `mean` over seeds and its interval, quantiles, the theorem's `bound`
+        and whether that is `vacuous`, and the `exponent` of growth. The interval of regret includes
+        the error of a sampled x*.
+
+        With several algorithms, `difference` is the row's mean less
         the baseline's, paired by seed. A guarded rule has `switched`, the share of runs that did,
         and `certified`, a bound on the mean regret that needs no x*. With a Sweep of rounds, each
         horizon has its rows, and `horizon_exponent` is the growth of the final mean across them.
@@ -232,6 +236,7 @@ def summarize(
                 quantiles = np.quantile(last, [0.05, 0.5, 0.95]) if len(last) else NOTHING
                 row["q05"], row["median"], row["q95"] = quantiles
                 row["bound"] = np.nan if bound is None else float(bound[-1])
+                row["vacuous"] = is_vacuous(cell, metric)
                 row |= _with_ends("exponent", growth_exponent(curves, t, confidence))
                 if groups is not None:
                     row |= _with_ends("horizon_exponent", slope(_but_horizon(labels), metric, k))

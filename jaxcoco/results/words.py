@@ -18,7 +18,7 @@ VOCABULARIES = {
         "given", "optimal", "relaxed", "inaccurate", "infeasible", "failed", "skipped",
     ),
 }  # fmt: skip
-FREE_TEXTS = ("guarantee_note", "assumed")
+FREE_TEXTS = ("guarantee_note", "assumed", "constraint_words")
 CODES = 4096  # for free text, which is hashed
 ELSEWHERE = "see the result that this part was joined from"
 _met: dict[int, str] = {}  # free text in this process's results, for those that are joined

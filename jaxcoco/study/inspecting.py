@@ -12,10 +12,19 @@ from jaxcoco._common import memory, precision, trees
 from jaxcoco._common.fingerprint import Code, digest
 from jaxcoco._common.memory import recall
 from jaxcoco.comparator import best_point
-from jaxcoco.inspection import assumptions, contracts, integers, probes, purity, tracing
+from jaxcoco.inspection import (
+    assumptions,
+    contracts,
+    integers,
+    probes,
+    projections,
+    purity,
+    tracing,
+)
 from jaxcoco.inspection.measures import captured_metrics
+from jaxcoco.limits import Limit, limits_at
 from jaxcoco.model import Model
-from jaxcoco.problem import CONSTANTS, Problem
+from jaxcoco.problem import CONSTANTS, Problem, blame
 from jaxcoco.round import Job
 from jaxcoco.study.request import MOST_BYTES, Request
 
@@ -28,14 +37,17 @@ class Inspection(NamedTuple):
     contents: list[Code]  # all that the probes depend on
     findings: futures.Future[list[probes.Findings]]
     jobs: dict[str, Job]  # for the first cell, still without constants and x*
+    limits: list[list[Limit]]  # one for each constraint
     keeps_path: bool  # whether x* needs every decision, to rebuild what an adversary did
 
 
 def inspect(request: Request) -> Inspection:
     jobs = traced_jobs(request)
+    projections.require_nearest(request.problem.domain, request.dtype)
     model = next(iter(jobs.values())).model
     problems, models = cells_of_params(request, model)
     request.check_size(model.constraints, next(iter(jobs.values())).metrics)
+    limits = [_limits_of(problem, model) for problem in problems]
     cells = len(problems)
     if model.data_uses("decision"):  # every algorithm then meets data of its own
         cells = sum(len(request.params_cells(name)) for name in jobs)
@@ -47,8 +59,8 @@ def inspect(request: Request) -> Inspection:
     purity.callback_values(model, request.rounds)
 
     for problem, each, content in zip(problems, models, contents, strict=True):
-        fits = functools.partial(integers.require_32_bits, problem, each)
-        recall(("fits", content), fits, content)
+        fits = functools.partial(integers.require_32_bits, problem, each, request.rounds)
+        recall(("fits", content, request.rounds), fits, content)
 
     brief = probes.states_all(request.problem)
 
@@ -72,7 +84,15 @@ def inspect(request: Request) -> Inspection:
         and not best_point.obstacle(request.problem, model, request.rounds)
         and request.result_bytes(model.constraints, request.rounds, True) <= MOST_BYTES
     )
-    return Inspection(problems, models, contents, findings, jobs, keeps_path)
+    return Inspection(problems, models, contents, findings, jobs, limits, keeps_path)
+
+
+def _limits_of(problem: Problem, model: Model) -> list[Limit]:
+    given = problem.limit
+    if callable(given):
+        with blame("limit", given):
+            given = given(problem.params)
+    return limits_at(given, model.constraint_names, model.constraints)
 
 
 def cells_of_params(request: Request, model: Model) -> tuple[list[Problem], list[Model]]:
@@ -85,7 +105,11 @@ def traced_jobs(request: Request) -> dict[str, Job]:
     cell = sweep.first_cell(request.grid(*request.algorithms))
     model = tracing.model_of(problem := request.problem.at_cell(cell), request.dtype)
     with precision.using(request.dtype), jax.disable_jit(False):
-        shared = request.root, request.rounds, captured_metrics(request.metrics, problem, model)
+        shared = (
+            request.root,
+            request.rounds,
+            captured_metrics(request.metrics, problem, model, request.rounds),
+        )
         return {
             name: contracts.job_of(model, sweep.at_cell(each, cell), *shared)
             for name, each in request.algorithms.items()

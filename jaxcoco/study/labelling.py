@@ -12,6 +12,7 @@ from jaxcoco._common import trees
 from jaxcoco._common.fingerprint import digest
 from jaxcoco.comparator.best_point import is_per_run, regret_kind
 from jaxcoco.comparator.programs import Comparator
+from jaxcoco.inspection import assumptions
 from jaxcoco.metrics import Max
 from jaxcoco.model import Model
 from jaxcoco.problem import CONSTANTS
@@ -47,7 +48,10 @@ def label(
     if problem.setting == "adversarial" and regret_kind(problem, model) in ("given", "none"):
         shared.discard("comparator_residual")  # each algorithm's runs measure their own
     variables = labels.stacked(list(parts.values()), grid, shared) if request.named else parts[name]
-    names, limits = naming.described(problem, model)
+    shape, diameter = model.constraint_shape, problem.domain.diameter
+    variables = variables | naming.of_problem(problem.setting, diameter, problem.equalities, shape)
+    if problem.limit is not None:
+        variables |= naming.of_limits(inspection.limits, request.grid(), shape)
     coords = {
         **grid,
         "seed": np.arange(request.seeds),
@@ -55,19 +59,22 @@ def label(
         "coordinate": labels.coordinate_names(model.start),
         **({"constraint": np.arange(model.constraints)} if model.constraint_shape else {}),
         **({"algorithm": list(parts)} if request.named else {}),
-        **names,
+        **naming.named_coords(problem, model, inspection.limits[0]),
     }
     refuted = [reason for claim in found for reason in claim.refuted]
     breaches = [f"{c.breach}. Its bounds took on trust {c.assumed}" for c in found if c.breach]
-    said = [*notes.notes_on(variables, refuted, warming, request.rounds), *breaches[:1]]
+    flat = assumptions.without_gradient(inspection.findings.result(), inspection.limits[0])
+    warming = [] if flat else warming
+    said = [*flat, *notes.notes_on(variables, refuted, warming, request.rounds), *breaches[:1]]
     said += played.notes
     said += overstated(request, inspection, variables)
     said += notes.unsettled(played.outcomes, float(problem.domain.diameter))
     if not (variables["comparator_status"].values == "infeasible").any():
-        others = {name: part for name, part in parts.items() if name not in warming}
-        said += notes.far_over(others, problem, limits, model.constraint_names, record)
+        for name in [name for name in parts if name not in warming]:
+            limits = [inspection.limits[cell] for cell in request.params_cells(name)]
+            said += notes.far_over(name, parts[name], problem, limits, record, advise=not flat)
     attrs = {"notes": "\n".join(said), **_attributes(request, inspection, played, variables)}
-    return labels.finished(variables, coords, attrs | naming.limit_attributes(problem, limits))
+    return labels.finished(variables, coords, attrs)
 
 
 def _one_algorithm(
@@ -143,6 +150,7 @@ def _attributes(
         "dtype": request.dtype.name,
         "engine": played.engine,
         "setting": problem.setting,
+        **({"equalities": json.dumps(problem.equalities)} if problem.equalities else {}),
         "stream": str(problem.stream),
         "domain": type(problem.domain).__name__,
         "diameter": float(problem.domain.diameter),

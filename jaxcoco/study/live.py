@@ -13,10 +13,10 @@ from jaxcoco._common import checks, files, memory, precision, trees
 from jaxcoco._common.fingerprint import Code
 from jaxcoco._common.trees import Tree
 from jaxcoco.algorithms.base import Algorithm, Duals
-from jaxcoco.algorithms.guarded import Guarded, readings
+from jaxcoco.algorithms.guarded import Guarded, readings, with_one_variance
 from jaxcoco.algorithms.proximal import step_errors
 from jaxcoco.errors import CocoWarning, InputError
-from jaxcoco.inspection import contracts, integers, probes, tracing
+from jaxcoco.inspection import contracts, integers, probes, projections, tracing
 from jaxcoco.model import context_of
 from jaxcoco.problem import CONSTANTS, Problem, check_rounds
 from jaxcoco.results import notes
@@ -24,7 +24,7 @@ from jaxcoco.round import first_run, play
 from jaxcoco.study import debugging, signature
 from jaxcoco.subgradients import observe_safely
 
-LEARNER_FORMAT = 1
+LEARNER_FORMAT = 2  # in format 1, a guard with δ kept a variance for each constraint
 TOTALS = ("loss", "violation", "hard_violation")
 
 
@@ -84,6 +84,7 @@ class Learner:
         self._dtype, self._algorithm = precision.chosen(dtype), algorithm
         self._root = draws.root_of(key)
         contracts.check_fit(algorithm, context_of(problem, 1, self._horizon))
+        projections.require_nearest(problem.domain, self._dtype)
         if missing := [name for name in CONSTANTS if getattr(problem, name) is None]:
             if problem.stream is None:
                 raise InputError(
@@ -208,6 +209,8 @@ class Learner:
             "algorithm": trees.settings_of(self._algorithm),
             "constants": {name: float(getattr(self._problem, name)) for name in CONSTANTS},
             "diameter": float(self._problem.domain.diameter),
+            "outline": projections.outline(self._problem.domain, self._dtype),
+            "revision": getattr(self._algorithm, "revision", 0),
             "horizon": self._horizon,
             "dtype": self._dtype.name,
             "key": self._root.tolist(),
@@ -230,7 +233,7 @@ class Learner:
             A Learner with the saved state, totals, horizon and precision.
 
         Raises:
-            InputError: The file is no saved Learner, or its algorithm, constants or shapes differ.
+            InputError: The file is no saved Learner, or its algorithm, constants or domain differ.
 
         Examples:
             >>> import jaxcoco as coco
@@ -263,7 +266,9 @@ class Learner:
                 typed = trees.cast((algorithm, problem.first_decision, context), learner._dtype)
                 like = jax.eval_shape(lambda rule, *a: rule.init(*a), *typed)
             shapes = {name: a.shape for name, a in trees.by_path({"state": like}).items()}
-            arrays = dict.fromkeys(step_errors(shapes), np.zeros((), learner._dtype)) | arrays
+            arrays = dict.fromkeys(
+                step_errors(shapes), np.zeros((), learner._dtype)
+            ) | with_one_variance(arrays)
             if {name: a.shape for name, a in arrays.items() if name.startswith("state")} != shapes:
                 raise InputError(
                     f"{path} holds a state of another shape than this problem and algorithm have"
@@ -271,6 +276,20 @@ class Learner:
             learner._state = jax.tree.unflatten(jax.tree.structure(like), map(arrays.get, shapes))
             totals = {name: arrays[name][()] for name in (*TOTALS, *Duals._fields)}
             vars(learner).update(totals, round=header["round"])
-        if "signature" in header and not signature.same(header["signature"], learner._signature()):
+        learner._require_same_domain(path, header.get("outline"))
+        corrected = header.get("revision", 0) < getattr(algorithm, "revision", 0)
+        signed = "signature" in header and not corrected
+        if signed and not signature.same(header["signature"], learner._signature()):
             raise InputError(f"{path} was saved with another algorithm, or another optimiser in it")
         return learner
+
+    def _require_same_domain(self, path: Any, outline: list[float] | None) -> None:
+        """A file of format 1 has no outline of its domain, and only its decision can tell."""
+        if outline is None:
+            self._problem.require_inside(
+                f"the decision in {path}", trees.cast(self.decision, float)
+            )
+        elif not np.allclose(
+            outline, projections.outline(self._problem.domain, self._dtype), 1e-5, 1e-4
+        ):
+            raise InputError(f"{path} was saved with another domain")

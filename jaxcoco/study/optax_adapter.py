@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from jaxcoco import draws
-from jaxcoco._common import checks, trees
+from jaxcoco._common import checks, precision, trees
 from jaxcoco._common.trees import Tree
 from jaxcoco.algorithms.base import Algorithm, Context, Duals, with_decision, zeros
 from jaxcoco.algorithms.feedback import NO_FUNCTIONS, Feedback, equipped
@@ -17,6 +17,7 @@ from jaxcoco.algorithms.lagrangian import Lagrangian
 from jaxcoco.domains import Domain
 from jaxcoco.errors import InputError
 from jaxcoco.inspection.contracts import check_fit
+from jaxcoco.inspection.projections import require_nearest
 
 
 class CocoState(NamedTuple):
@@ -117,6 +118,7 @@ def as_optax(
 
     def init(params: Tree, m: int = known.constraints) -> CocoState:
         rule, context = fitted(params, m)
+        require_nearest(context.domain, precision.chosen(None))
         duals = Duals(zeros(params, m), zeros(params, m))
         return CocoState(jnp.int32(0), rule.init(params, context), duals)
 

@@ -2,8 +2,10 @@
 
 import contextlib
 import functools
+import itertools
 import json
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +14,8 @@ import numpy as np
 from jaxcoco import sweep
 from jaxcoco._common import files, precision, trees
 from jaxcoco._common.fingerprint import digest, saved_digest
-from jaxcoco.engine.checkpoint import Checkpoint
+from jaxcoco.engine.checkpoint import AFRESH, Checkpoint, revision_of
+from jaxcoco.engine.plan import Arrays
 from jaxcoco.errors import CocoWarning, InputError
 from jaxcoco.inspection import tracing
 from jaxcoco.problem import CONSTANTS
@@ -21,6 +24,10 @@ from jaxcoco.study import signature
 from jaxcoco.study.inspecting import Inspection, hash_of
 from jaxcoco.study.request import Request
 from jaxcoco.study.rollout import rollout_until
+
+SEEDS_REPLAYED = 16
+AGREEMENT = {4: 1e-4, 8: 1e-8}  # by the bytes of a float
+Play = Callable[[Request, np.ndarray], list[Arrays]]  # from constants to each algorithm's outcome
 
 
 def _settings(request: Request, keep_decisions: bool) -> dict[str, Any]:
@@ -70,49 +77,117 @@ def checkpoint_of(request: Request, inspection: Inspection) -> Checkpoint | None
 
 
 def claim(
-    store: Checkpoint, request: Request, inspection: Inspection, constants: np.ndarray
-) -> np.ndarray:
-    """Start the folder, or check that it is this study's. Gives the constants of its runs."""
+    store: Checkpoint, request: Request, inspection: Inspection, constants: np.ndarray, play: Play
+) -> tuple[Checkpoint, np.ndarray, list[str]]:
+    """Start the folder, or check that it is this study's.
+
+    It gives the checkpoint to use, the constants of its runs, and notes on what is played again.
+    """
     bound = [name for name, a in request.algorithms.items() if getattr(a, "needs_horizon", False)]
     settings = _settings(request, request.keep_decisions or inspection.keeps_path)
-    now = {
+    now: dict[str, Any] = {
         "settings": json.loads(json.dumps(settings)),
         "horizon": request.rounds if bound else None,
         "versions": signature.versions(),
         "code": hash_of(inspection.jobs),
         "constants": constants.tolist(),
+        "revisions": list(map(revision_of, request.algorithms.values())),
     }
     if (saved := store.read_manifest()) is None:
         behaviour = _behaviour(request, constants)
         with files.taking_turns(store.folder):  # another process may be starting it too
             if (saved := store.read_manifest()) is None:
                 store.start(now | {"behaviour": behaviour})
-                return constants
+                return store, constants, []
+    _require_same_settings(store, saved, now, bound)
 
-    def refuse(difference: str) -> InputError:
-        return InputError(
-            f"{store.folder} belongs to a study with other {difference}: choose another folder"
+    # After an upgrade, the first call that is accepted leaves today's hash for those to come.
+    noted = store.folder / f".code-{digest(now['versions'], saved['code'])[:8]}"
+    afresh = Checkpoint(store.folder / f"{AFRESH}{digest(now['versions'], now['code'])[:8]}")
+    if afresh.folder.exists():
+        return claim(afresh, request, inspection, constants, play)
+    if saved["versions"] == now["versions"] or noted.exists():
+        if now["code"] != (noted.read_text() if noted.exists() else saved["code"]):
+            raise _refusal(store, "functions")
+        return store, np.array(saved["constants"]), []
+
+    pairs = zip(
+        saved.get("revisions", [0] * len(request.algorithms)), now["revisions"], strict=True
+    )
+    corrected = np.array([before != after for before, after in pairs])
+    # A run that started on a false slope does not now, so that its first rounds prove nothing.
+    if not any(inspection.models[0].kinks) and not _begins_alike(request, saved, corrected):
+        raise _refusal(store, "functions")
+    if not _gives_saved_runs(store, request, np.array(saved["constants"]), play):
+        note = (
+            f"the runs in {store.folder} were saved under another version of jaxcoco or JAX, and "
+            "do not come out again: a function was edited, a fault was corrected, or rounding has "
+            f"changed. They are left as they are, and played again in {afresh.folder}"
         )
+        return *claim(afresh, request, inspection, constants, play)[:2], [note]
+    with contextlib.suppress(OSError), files.replacing(noted) as draft:
+        draft.write_text(now["code"])
+    notes = [
+        f"{name} was corrected after {store.folder} was saved, so its runs are played again"
+        for name in itertools.compress(request.algorithms, corrected)
+    ]
+    return store, np.array(saved["constants"]), notes
 
+
+def _refusal(store: Checkpoint, difference: str) -> InputError:
+    return InputError(
+        f"{store.folder} belongs to a study with other {difference}: choose another folder"
+    )
+
+
+def _require_same_settings(store: Checkpoint, saved: dict, now: dict, bound: list[str]) -> None:
+    """`bound` names the algorithms that need the horizon."""
     before, after = {"metrics": []} | saved["settings"], now["settings"]
     if changed := [name for name in before if not files.agrees(before[name], after.get(name))]:
         words = (key if key.endswith("s") or "," in key else f"settings ({key})" for key in changed)
-        raise refuse(" and ".join(words))
+        raise _refusal(store, " and ".join(words))
     if saved["horizon"] != now["horizon"]:
         raise InputError(
             f"{', '.join(bound)} was tuned to the {saved['horizon']:,} rounds in {store.folder} "
-            f"and cannot go on to {request.rounds:,}: choose another folder, or an algorithm that "
+            f"and cannot go on to {now['horizon']:,}: choose another folder, or an algorithm that "
             "needs no horizon"
         )
-    # After an upgrade, the first call that is accepted leaves today's hash for those to come.
-    noted, known = store.folder / f".code-{digest(now['versions'], saved['code'])[:8]}", saved
-    if saved["versions"] != now["versions"] and noted.exists():
-        known = now | {"code": noted.read_text()}
-    elif saved["versions"] != now["versions"]:
-        now["behaviour"] = _behaviour(request, saved["constants"])
-    if not signature.same(known, now):
-        raise refuse("functions")
-    if "behaviour" in now:
-        with contextlib.suppress(OSError), files.replacing(noted) as draft:
-            draft.write_text(str(now["code"]))
-    return np.array(saved["constants"])
+
+
+def _begins_alike(request: Request, saved: dict, corrected: np.ndarray) -> bool:
+    """`_behaviour` has three numbers for each algorithm, and then the first one's metrics."""
+    skipped = np.append(corrected.repeat(3), corrected[:1].repeat(len(request.metrics)))
+    now = _behaviour(request, saved["constants"])
+    return bool((skipped | np.isclose(saved["behaviour"], now, 1e-4, 0, equal_nan=True)).all())
+
+
+def _gives_saved_runs(
+    store: Checkpoint, request: Request, constants: np.ndarray, play: Play
+) -> bool:
+    """Whether the first seeds of every cell come out as saved, over all the saved rounds."""
+    revisions = list(map(revision_of, request.algorithms.values()))
+    pieces = [
+        (tile, record, rows)
+        for tile, revision, record, rows in store.recorded()
+        if rows and revision == revisions[tile.job]
+    ]
+    if not pieces:
+        return True
+    record = functools.reduce(np.union1d, (each for _, each, _ in pieces))
+    furthest = min(tile.first_seed for tile, own, _ in pieces if own[-1] == record[-1])
+    seeds = min(furthest + SEEDS_REPLAYED, max(tile.span[1].stop for tile, _, _ in pieces))
+    outcomes = play(request._replace(rounds=int(record[-1]), seeds=seeds, record=record), constants)
+    for tile, own, rows in pieces:
+        for name in [
+            name for name in rows if name.startswith(("loss", "violation", "hard", "metrics"))
+        ]:
+            found = outcomes[tile.job][f"rows/{name}"][np.searchsorted(record, own)][
+                ..., *tile.span
+            ]
+            kept = rows[name][..., : found.shape[-2], : found.shape[-1]]
+            # A total may pass through 0, so it is judged by the largest that it has been.
+            size = np.fmax.accumulate(np.abs(kept)).max(axis=-1, keepdims=True, initial=0)
+            room = AGREEMENT[request.dtype.itemsize] * np.nan_to_num(size, posinf=0)
+            if not np.isclose(found, kept, 0, room, equal_nan=True).all():
+                return False
+    return True

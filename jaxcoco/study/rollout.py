@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxcoco import draws, streams
-from jaxcoco._common import checks, memory, precision, trees
+from jaxcoco._common import checks, jaxprs, memory, precision, trees
 from jaxcoco._common.fingerprint import Code
 from jaxcoco._common.trees import Tree
-from jaxcoco.algorithms.base import Algorithm
-from jaxcoco.inspection import contracts, integers, probes, tracing
+from jaxcoco.algorithms.base import Algorithm, Context, Duals
+from jaxcoco.algorithms.feedback import Feedback
+from jaxcoco.algorithms.proximal import step_errors
+from jaxcoco.inspection import contracts, integers, probes, projections, tracing
 from jaxcoco.inspection.measures import captured_metrics
 from jaxcoco.metrics import Metrics
 from jaxcoco.problem import Problem, check_rounds
-from jaxcoco.round import Run, drawn, first_run, fold, play
+from jaxcoco.round import Run, drawn, first_run, fold, just_failed, play
 from jaxcoco.subgradients import observe_safely
 
 
@@ -29,6 +31,8 @@ class Rollout(NamedTuple):
     multiplier: jax.Array
     final_decision: Tree
     average_decision: Tree
+    failed_at: jax.Array  # the first round with a value that is not finite, else 0
+    step_error: jax.Array  # how far a proximal step may have ended from its answer, else 0
 
 
 def rollout(
@@ -54,7 +58,9 @@ def rollout(
 
     Returns:
         A named tuple of the final `loss`, `violation`, `hard_violation`, `queue`, `multiplier`,
-        `final_decision` and `average_decision`.
+        `final_decision` and `average_decision`. They are NaN if the run met a value that is not
+        finite, and `failed_at` is then that round. `step_error` bounds how far any proximal step
+        ended from its answer.
 
     Examples:
         >>> import jax, jaxcoco as coco
@@ -87,21 +93,53 @@ def rollout_until(
     """The first rounds of a run. If `silent`, the user's functions do not print."""
     dtype = precision.chosen(None)
     with precision.using(dtype), memory.trimmed():
-        integers.require_32_bits(problem, model := tracing.model_of(problem, dtype))
-        root, metrics = draws.root_of(key), captured_metrics(metrics or {}, problem, model)
+        integers.require_32_bits(problem, model := tracing.model_of(problem, dtype), last)
+        projections.require_nearest(problem.domain, dtype)
+        root, metrics = draws.root_of(key), captured_metrics(metrics or {}, problem, model, last)
         job = contracts.job_of(probes.estimated(model), algorithm, root, horizon, metrics)
         job = job if silent else tracing.debuggable(job, problem)
         return _rollout(*job.flattened(), seed, rounds=last)
+
+
+class _WithFlatRoots(Algorithm):
+    """The same rule, whose square roots have the slope 0 at 0.
+
+    Adam and AdaGrad divide by the root of a sum of squares. While that sum is 0 its own slope is 0
+    too, and times the root's infinite one that would make every gradient of the run NaN.
+    """
+
+    rule: Any
+
+    def init(self, x: Tree, context: Context) -> Tree:
+        return self.rule.init(x, context)
+
+    def step(self, state: Tree, feedback: Feedback, context: Context) -> tuple[Tree, Duals]:
+        def step(state: Tree) -> tuple:
+            return self.rule.step(state, feedback, context)
+
+        def rule(eqn: Any, operands: list) -> list:
+            is_root = eqn.primitive.name == "sqrt"
+            return [trees.safe_sqrt(*operands)] if is_root else jaxprs.bind(eqn, *operands)
+
+        traced, shapes = jax.make_jaxpr(step, return_shape=True)(state)
+        results = jaxprs.interpret(traced, jax.tree.leaves(state), rule, wrap=lambda value: value)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 @memory.remembered_jit
 def _rollout(code: Code, leaves: list, seed: Any, *, rounds: int) -> tuple[Rollout, Run]:
     job, length = code.body.unflatten(leaves), math.isqrt(rounds - 1) + 1
 
+    if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        job = job.replace(algorithm=_WithFlatRoots(job.algorithm))
+
     def play_round(run: Run, t: jax.Array) -> tuple:
         within = jnp.minimum(t, rounds)
         after = fold(play(job, seed, *drawn(job, seed, run, within), within, observe_safely)[0])
-        return trees.select(t <= rounds, after._replace(peaks=run.peaks), run), None
+        failed_at = jnp.where(just_failed(after), t, run.failed_at)
+        return trees.select(
+            t <= rounds, after._replace(peaks=run.peaks, failed_at=failed_at), run
+        ), None
 
     @jax.checkpoint
     def stretch(run: Run, offset: jax.Array) -> tuple:
@@ -114,4 +152,9 @@ def _rollout(code: Code, leaves: list, seed: Any, *, rounds: int) -> tuple[Rollo
     each = totals["violation"], totals["hard_violation"], *run.duals
     signed, hard, queue, multiplier = (a.reshape(job.model.constraint_shape) for a in each)
     average = jax.tree.map(lambda leaf: leaf / rounds, totals["decision"])
-    return Rollout(totals["loss"], signed, hard, queue, multiplier, run.learner.x, average), run
+    # A product, so that the gradients of a failed run are NaN too.
+    spoilt = jnp.where(run.failed_at > 0, jnp.nan, jnp.ones_like(totals["loss"]))
+    found = totals["loss"], signed, hard, queue, multiplier, run.learner.x, average
+    state = trees.by_path({"state": run.learner})
+    error = jnp.stack([jnp.zeros_like(spoilt), *(state[name] for name in step_errors(state))]).max()
+    return Rollout(*jax.tree.map(lambda a: a * spoilt, found), run.failed_at, error), run

@@ -40,10 +40,15 @@ def run(request: Request, inspection: Inspection, comparators: list[Comparator] 
     if any(getattr(request.problem, name) is None for name in CONSTANTS):
         problems = map(probes.with_constants, problems, inspection.findings.result())
     constants = np.array([[getattr(each, name) for name in CONSTANTS] for each in problems], float)
-    notes: list[str] = []
+    start, notes = trees.flatten(request.problem.first_decision), list[str]()
+
+    def unsaved(request: Request, constants: np.ndarray) -> list[Arrays]:
+        plain, starts = inspection._replace(keeps_path=False), np.array([start] * len(constants))
+        return _executed(request._replace(progress=False), plain, constants, starts, notes)[1]
+
     if store := resuming.checkpoint_of(request, inspection):
-        constants = resuming.claim(store, request, inspection, constants)
-    start = trees.flatten(request.problem.first_decision)
+        store, constants, replayed = resuming.claim(store, request, inspection, constants, unsaved)
+        notes += replayed
     stars = [each.x if each.exists else start for each in comparators or ()]
     points = np.array(stars or [start] * len(constants))
     engine, found = _executed(request, inspection, constants, points, notes, store)

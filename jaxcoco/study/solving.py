@@ -19,7 +19,7 @@ from jaxcoco.engine import executors
 from jaxcoco.engine.checkpoint import Checkpoint
 from jaxcoco.model import Model
 from jaxcoco.problem import Problem
-from jaxcoco.study import progress
+from jaxcoco.study import progress, signature
 from jaxcoco.study.inspecting import Inspection, cells_of_params
 from jaxcoco.study.planning import jobs_again, marks_of, to_send
 from jaxcoco.study.request import Request
@@ -91,16 +91,13 @@ def _solved(
     draws = own_points.fresh_draws_for(request.problem, model, request.rounds, request.seeds)
 
     def about(batch: Batch) -> tuple:
+        """After an upgrade they are solved again, since nothing shows that they would agree."""
         kind = request.problem.comparator_kind
-        return str(batch.place), request.record, batch.paths, kind, *[draws] * bool(draws)
+        return str(batch.place), request.record, batch.paths, kind, draws, signature.versions()
 
-    def saved(batch: Batch) -> Solved | None:
-        """Solves from before 0.5.0 have neither multipliers nor the error of their loss."""
-        unknown = np.full((batch.solves, model.constraints), np.nan)
-        solved = store.saved_solves(about(batch)) if store else None
-        return solved and {"multiplier": unknown, "loss_error": np.zeros(batch.solves)} | solved
-
-    found: dict[int, Any] = {id(batch): saved(batch) for batch in batches}
+    found: dict[int, Any] = {
+        id(batch): store and store.saved_solves(about(batch)) for batch in batches
+    }
     waiting = collections.deque(batch for batch in batches if not found[id(batch)])
     build: Callable = functools.partial(_Solver, request, inspection.problems, inspection.models)
     if not executors.is_local(request.executor):
