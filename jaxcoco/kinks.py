@@ -41,7 +41,7 @@ def _steps(eqns: list) -> Iterator[Any]:
             yield eqn
 
 
-def _ties(traced: Any, x: Tree, weight: Any) -> list[tuple[jax.Array, jax.Array | None]]:
+def _ties(traced: Any, x: Tree, weight: Any) -> list[tuple[jax.Array, Any]]:
     """For each such step: where it is on its kink, and the slope of the total in its result."""
 
     def total(nudges: list) -> tuple:
@@ -63,7 +63,8 @@ def _ties(traced: Any, x: Tree, weight: Any) -> list[tuple[jax.Array, jax.Array 
 
     results = [eqn.outvars[0].aval for eqn in _steps(traced.eqns)]
     nudges = [None if a.dtype == bool else jnp.zeros(a.shape, a.dtype) for a in results]
-    value, back, ties = jax.vjp(total, nudges, has_aux=True)
+    pulled: Any = jax.vjp(total, nudges, has_aux=True)
+    value, back, ties = pulled
     return list(zip(ties, back(jnp.asarray(weight, value.dtype))[0], strict=True))
 
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxcoco import limits, sweep
 from jaxcoco._common import checks, precision, trees
 from jaxcoco._common.capture import capture
+from jaxcoco._common.memory import quick_jit
 from jaxcoco._common.trees import Node, Tree, static
 from jaxcoco.domains import Domain
 from jaxcoco.errors import InputError
@@ -187,9 +188,10 @@ class Problem(Node):
             raise InputError(f"{name} has the shape {shapes[0]}, but the domain has {shapes[1]}")
         if trees.is_traced((x, self.domain)):
             return
-        with jax.ensure_compile_time_eval(), precision.using(float):
+        with precision.using(float):
             project = capture(self.project, trees.shapes_of(x))
-            nearest, flat = trees.flatten(project(x)), trees.flatten(x)
+            with jax.ensure_compile_time_eval():
+                nearest, flat = trees.flatten(_applied(project, x)), trees.flatten(x)
         distance = np.linalg.norm(nearest - flat)
         if not distance <= 1e-6 * (self.domain.diameter + np.abs(flat).max()):
             raise InputError(f"{name} is outside the domain, at a distance of {distance:.6g}")
@@ -239,6 +241,11 @@ class Problem(Node):
             if value.dtype == bool:
                 raise InputError(_TRUTH_VALUE)
         return value.astype(trees.dtype_of(x)), names
+
+
+@quick_jit
+def _applied(fn: Callable, x: Tree) -> Tree:
+    return fn(x)
 
 
 def entries_of(given: Any) -> tuple[jax.Array, tuple[str, ...]]:

@@ -113,13 +113,17 @@ def guarded(x, c, inner=paced, leash=32, delta=None, seen=None, **options):
         df, g, dg = yield x, Q
         rho = leash * c.D * c.L * t**0.5
         nu = np.clip(reported, 0, rho / (c.m * span))
+        if delta:
+            unit, nu = leash * c.D * c.L / c.G, np.maximum(reported, 0)
+            most = min(rho / span, unit * max(t - U, 0) ** 0.5)
+            nu = nu if nu.sum() <= most else nu * most / nu.sum()
+            U += (nu.sum() / unit) ** 2
         sigma = df + nu @ dg
-        slope, paid, V, U = slope + sigma, paid + sigma @ x - nu @ g, V + g, U + nu**2
+        slope, paid, V = slope + sigma, paid + sigma @ x - nu @ g, V + g
         C = paid - np.minimum(slope, 0).sum()
         (following, Q), reported = player.send((df, g, dg)), c.lam
         certificate = certificate if switched_at else C
-        noisy = delta and (c.m * c.G * np.sqrt(U) > rho).any()
-        if not switched_at and (rho < C or (2 * span * t**0.5 < V).any() or noisy):
+        if not switched_at and (rho < C or (2 * span * t**0.5 < V).any()):
             player, switched_at = scale_free(x, c, delta=delta and delta / 2), t
             following, _ = next(player)
         x = following
@@ -234,6 +238,7 @@ def recoo(x, c, mu=None, epsilon=0.01):
     for t in range(1, c.T + 2):
         df, (g,), (dg,) = yield x, Q
         alpha, gamma = mu * t / 2 if mu else t**0.5, t ** (0.5 + epsilon)
+        Q = np.maximum(Q + gamma * max(g, 0), t**0.5)
 
         def after(lam, x=x, df=df, g=g, dg=dg, alpha=alpha):
             return (y := c.P(x - (df + lam * dg) / (2 * alpha))), g + dg @ (y - x)
@@ -241,8 +246,7 @@ def recoo(x, c, mu=None, epsilon=0.01):
         lam = 0 if after(0)[1] <= 0 else gamma * Q[0]
         if lam and after(lam)[1] < 0:
             lam = optimize.brentq(lambda lam, after=after: after(lam)[1], 0, lam, xtol=1e-15)
-        x, g = after(lam)
-        Q = np.maximum(Q + gamma * max(g, 0), t**0.5)
+        x, _ = after(lam)
 
 
 def adam_then_sgd(x, c, primal, dual):

@@ -86,7 +86,11 @@ def kink_and_failures():
     return problem, coco.PrimalDual(hard=True), {}
 
 
-ADDED_SINCE = ["assumed", "coordinate_name", "constraint_name"]
+ADDED_SINCE = [
+    "assumed", "coordinate_name", "constraint_name", "comparator_multiplier",
+    "comparator_loss_error", "is_adversarial", "is_equality", "constraint_entries",
+    "domain_diameter", "constraint_limit", "constraint_scale", "constraint_words",
+]  # fmt: skip
 STUDIES = {
     case.__name__: case
     for case in (
@@ -117,7 +121,9 @@ def other_ways():
         run = coco.rollout(problem, algorithm, rounds=150, seed=2, key=9)
     learner = coco.Learner(budget(**ESTIMATED), algorithm, dtype="float64")
     live = [learner.observe(a) for a in np.linspace(0, 1, 40)]
-    return jax.device_get(run._asdict()) | {"live": np.array([*live, learner.violation])}
+    return jax.device_get(dict(zip(run._fields[:7], run, strict=False))) | {
+        "live": np.array([*live, learner.violation])
+    }
 
 
 if __name__ == "__main__":

@@ -35,8 +35,9 @@ def named():
         constraint=parts, expected_constraint=None, comparator=0.5, constraint_bound=100
     )
     problem = problem.replace(stream=coco.Sampled(lambda key, t: t), constraint_lipschitz=100)
+    problem = problem.replace(limit={"预算": 0.5})
     rule = Fixed(coco.Sweep([0.4, 0.504, 0.9]))
-    with pytest.warns(coco.CocoWarning, match="far over.*excess of 预算 is 0.4, which is 44%"):
+    with pytest.warns(coco.CocoWarning, match="far over.*excess of 预算 is 0.4, which is 80%"):
         return coco.simulate(problem, rule, rounds=400, seeds=2, metrics={"worst": coco.Max(parts)})
 
 
@@ -73,9 +74,9 @@ def test_a_bad_dict_is_named(changes, message):
 
 def test_the_verdict_says_whether_by_how_much_and_at_what_cost(named):
     held, nearly, broken = coco.verdict(named).splitlines()
-    assert "0.4: limits held. On average 预算 was -0.1," in held
+    assert "0.4: limits held. On average 预算 was 0.4," in held
     assert "2 of 2 runs held it" in held and "0.1 a round above that of x*" in held
-    assert "nearly held" in nearly and "over its limit of 0 by 0.79%" in nearly
+    assert "nearly held" in nearly and "0.8% over its limit of 0.5" in nearly
     assert "NOT held" in broken and "0.4 a round below that of x*, which the excess" in broken
     alone = coco.verdict(named.sel(at=0.9, constraint=2, seed=0))
     assert "limit held. On average area[1] was -90" in alone and "runs" not in alone
@@ -91,7 +92,9 @@ def test_averages_are_drawn_against_the_limit_under_any_name(named):
         for plot in (coco.plots.overview, coco.plots.spread, coco.plots.curves):
             plot(named.assign_coords(algorithm="नमस्ते\t😀")).savefig("figure.png", dpi=30)
     ax = coco.plots.averages(named).axes[0]
-    assert [line.get_ydata()[-1] for line in ax.lines] == pytest.approx([-0.1, 0.004, 0.4, 0], 1e-3)
+    assert [line.get_ydata()[-1] for line in ax.lines] == pytest.approx(
+        [0.4, 0.504, 0.9, 0.5], 1e-5
+    )
     assert (ax.get_xscale(), ax.get_yscale()) == ("linear", "linear")
     plt.close("all")
 
@@ -117,7 +120,8 @@ def test_an_application_speaks_in_its_own_terms():
     assert (spend[0].get_ydata()[-1], spend[1].get_ydata()[0]) == (pytest.approx(20, 0.03), 8)
     assert "150% over its limit of 8" in coco.verdict(result)
     swept = quietly(problem.replace(params={"limit": coco.Sweep([8, 30])}), Fixed(1.0), rounds=9)
-    assert "limit of 8" not in coco.verdict(swept)
+    low, high = coco.verdict(swept).splitlines()
+    assert "over its limit of 8" in low and "under its limit of 30" in high
 
 
 @pytest.mark.slow

@@ -13,8 +13,6 @@ from numpy.testing import assert_allclose
 from support import budget, compilations, quietly
 
 import jaxcoco as coco
-from jaxcoco._common import jaxprs
-from jaxcoco._common.fingerprint import digest
 
 
 def nearest(target, weight, count):
@@ -73,7 +71,6 @@ def test_a_captured_key_is_data_too():
 
 SCRIPT = """
 import jax, jax.numpy as jnp, numpy as np, jaxcoco as coco
-from jaxcoco._common.precision import stop_sharing_conversions
 third = np.full({size}, 1 / 3)
 helper = {wrapper}(lambda x: 3 * (x * third).mean() + jnp.mean(third))
 loss = lambda x, a: helper(x)
@@ -83,21 +80,19 @@ for dtype, tolerance in ("float64", 1e-15), ("float32", 1e-6), ("float64", 1e-15
     result = coco.simulate(problem, coco.ScaleFree(), rounds=1, dtype=dtype)
     assert abs(result["loss"].item() - 5 / 6) < tolerance and result["comparator"] < 1e-6
 assert (jnp.ones({size}) * third).dtype == np.float32
-print(stop_sharing_conversions.cache_info().currsize)
+print(len(jax.make_jaxpr(lambda x: x * third * third * third)(jnp.ones({size})).consts))
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("wrapper", "size", "patched"), [("", 3, "0"), ("jax.jit", 3, "1"), ("jax.jit", 512, "1")]
-)
-def test_jax_is_patched_only_when_the_users_own_jit_holds_an_array(wrapper, size, patched):
+@pytest.mark.parametrize(("wrapper", "size"), [("", 3), ("jax.jit", 3), ("jax.jit", 512)])
+def test_an_array_that_a_jit_holds_is_read_in_full_and_jax_still_shares_it(wrapper, size):
     finished = subprocess.run(
         [sys.executable, "-c", SCRIPT.format(wrapper=wrapper, size=size)],
         capture_output=True,
         text=True,
     )
-    assert finished.stdout.strip() == patched, finished.stderr
+    assert finished.stdout.strip() == "1", finished.stderr
 
 
 def test_a_function_that_jax_holds_as_an_object_is_recognised_again():
@@ -113,17 +108,14 @@ def test_a_function_that_jax_holds_as_an_object_is_recognised_again():
     assert not compiled
 
 
-@pytest.mark.parametrize("wide", [False, True])
-def test_the_quick_trace_is_the_one_that_make_jaxpr_gives(wide):
-    def fn(x, key, rest):
-        i = jax.random.choice(key, 3, p=np.array([0.2, 0.3, 0.5]))
-        return {
-            "a": jax.nn.softplus(x["w"] @ jnp.asarray(np.eye(3))[i]) * 2.5,
-            "b": (None, rest + 1, 7),
-        }
+def test_an_edit_is_seen_however_far_from_the_function_it_lies():
+    prices = {f"item {i}": [{"price": 1.0}] for i in range(6000)}
 
-    with jax.enable_x64(wide):
-        arguments = {"w": jax.ShapeDtypeStruct((2, 3), "float32")}, jax.random.key(0), 1.5
-        traced, structure = jaxprs.of_function(fn, arguments, [])
-        expected, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
-        assert (digest(traced), structure) == (digest(expected), jax.tree.structure(shapes))
+    def priced(x):
+        return x * prices["item 5999"][0]["price"]
+
+    helpers = [jax.jit(priced, inline=True), lambda x: jax.lax.cond(x > 0, priced, priced, x)]
+    problem = budget(loss=lambda x, a: helpers[0](x) + helpers[1](x), comparator=False)
+    for price in (1.0, 10.0):
+        prices["item 5999"][0]["price"] = price
+        assert quietly(problem, coco.ScaleFree(), rounds=1)["loss"].item() == price

@@ -115,6 +115,24 @@ def test_another_studys_folder_is_refused_and_left_alone(changes, message):
     assert {path: path.read_bytes() for path in Path("work").iterdir()} == before
 
 
+@pytest.mark.slow
+def test_after_an_upgrade_a_late_edit_in_one_cell_is_played_and_the_old_runs_are_kept(monkeypatch):
+    def problem(late):
+        def draw(key, t, p):
+            return jax.random.uniform(key) * jnp.where((t > 900) & (p["n"] == 2), late, 1)
+
+        return budget(stream=coco.Sampled(draw), params={"n": coco.Sweep([1, 2])})
+
+    old, _ = study(problem(0.5), checkpoint="work")
+    monkeypatch.setattr(jax, "__version__", "99")
+    for work in (4 * 64 * 1000, 0):
+        edited, computed = study(problem(0.6), checkpoint="work")
+        xr.testing.assert_equal(edited, study(problem(0.6))[0])
+        assert computed == work and ("do not come out again" in edited.attrs["notes"]) == bool(work)
+    again, computed = study(problem(0.5), checkpoint="work")
+    assert computed == 0 and again.equals(old)
+
+
 def test_large_integers_are_told_apart():
     study(budget(params=20240100), checkpoint="work")
     with pytest.raises(coco.InputError, match="params"):

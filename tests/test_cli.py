@@ -19,13 +19,29 @@ from jaxcoco.cli.options import Reading, Setup, Study
 SMALL = ["--rounds", "1e2", "--seeds", "16"]
 
 
+def test_the_exit_code_is_1_if_every_run_failed(capsys):
+    Path("mine.py").write_text(
+        "import jaxcoco as coco\n"
+        "problem = coco.catalog.scalar_budget().replace(loss=lambda x, a: x / (a - a))"
+    )
+    assert main(["run", "mine.py:problem", "--rounds", "3", "--algorithm", "paced"]) == 1
+    assert "every run failed" in capsys.readouterr().out
+
+
+def test_a_checkpoint_goes_on_with_the_default_rules_that_it_began_with():
+    problem = coco.catalog.knapsack()
+    assert list(rules.algorithms(Study(), problem)) == ["primal-dual", "scale-free", "guarded"]
+    begun = ["primal-dual", "scale-free"]
+    assert list(rules.algorithms(Study(), problem, begun)) == begun
+
+
 def test_run_writes_its_files_and_overwrites_nothing_unasked(capsys):
     command = ["run", "scalar-budget", *SMALL, "--delta", "0.1", "0.01"]
     assert main(command) == 0
     folder = Path("results/scalar-budget")
     result, table = coco.load(folder / "result.nc"), pd.read_csv(folder / "summary.csv")
     assert dict(result["regret"].sizes) == {
-        "algorithm": 2,
+        "algorithm": 3,
         "delta": 2,
         "seed": 16,
         "round": result.sizes["round"],

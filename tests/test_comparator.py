@@ -4,11 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 from support import budget, quadratic, quietly, random_rows
 
 import jaxcoco as coco
 from jaxcoco import draws
-from jaxcoco.comparator import best_point, local_solvers, oracles, solver
+from jaxcoco.comparator import best_point, cuts, local_solvers, oracles, solver
 from jaxcoco.inspection import tracing
 
 NOTHING = coco.Sampled(lambda key, t: 0.0)
@@ -399,3 +400,9 @@ def test_a_limit_on_least_squares_with_unscaled_features(room):
     star = solved(coco.Problem(*functions, coco.Replay((X, y)), coco.Box(-np.ones(5), 1)), 50)
     expected = best[0] + (50 * room * np.linalg.inv(X.T @ X)[0, 0]) ** 0.5 if room > 0 else np.nan
     assert_allclose(star.x[0], expected, rtol=1e-5)
+
+
+def test_a_program_that_highs_refuses_is_no_proof_of_infeasibility():
+    assert cuts.is_infeasible(optimize.linprog([1], [[1], [-1]], [0, -1]))
+    refused = optimize.linprog([1], [[1e30]], [1])
+    assert refused.status == 2 and not cuts.is_infeasible(refused)

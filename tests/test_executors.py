@@ -6,6 +6,7 @@ import itertools
 import multiprocessing
 import os
 import signal
+import types
 
 import distributed
 import numpy as np
@@ -186,3 +187,11 @@ def test_a_cluster_that_keeps_losing_work_is_given_up_only_without_progress(
         else:
             xr.testing.assert_identical(run(executor=client), run())
             assert next(calls) > 3 * executors.RETRIES
+
+
+def test_a_cluster_without_workers_is_said_to_be_waited_for(monkeypatch):
+    answers = iter([{}, {}, {}, {"worker": 1}])
+    monkeypatch.setattr(executors, "PATIENCE", 0)
+    with pytest.warns(coco.CocoWarning, match="no workers") as caught:
+        found = executors._threads_of_workers(types.SimpleNamespace(nthreads=lambda: next(answers)))
+    assert found == {"worker": 1} and len(caught) == 1

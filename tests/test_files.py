@@ -116,7 +116,7 @@ def test_a_learner_refuses_another_optimiser_even_after_an_upgrade(monkeypatch):
                 coco.Learner.load("learner.npz", budget(), other)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_result_formats(version):
     saved, fresh = coco.load(SAVED / f"result-{version}.nc"), study()
     xr.testing.assert_allclose(saved, fresh[list(saved)], rtol=1e-9)
@@ -149,26 +149,55 @@ def chain_study(rounds, **options):
 
 
 @pytest.mark.slow
-def test_checkpoint_format_1_with_a_chain_metrics_and_solves(monkeypatch):
+def test_checkpoint_format_1_with_a_chain_metrics_and_solves():
     shutil.copytree(SAVED / "checkpoint-1-chain", "work")
     reports = []
     extended = chain_study(100, checkpoint="work", progress=lambda done, _: reports.append(done))
     assert reports[0] == 40
     xr.testing.assert_allclose(extended, chain_study(100), rtol=1e-9)
     expected = chain_study(40)
-    monkeypatch.delattr("jaxcoco.comparator.own_points.OwnPoints.solve")
     xr.testing.assert_allclose(chain_study(40, checkpoint="work"), expected, rtol=1e-7)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["lanes", "scan"])
-def test_checkpoint_format_1_from_before_step_errors(engine):
+def test_the_saved_runs_of_a_corrected_rule_are_played_again(engine):
     shutil.copytree(SAVED / "checkpoint-1-proximal", "work")
+    before = {path: path.read_bytes() for path in Path("work").iterdir()}
     reports, options = [], {"rounds": 100, "record": [40], "dtype": "float64", "engine": engine}
     saving = {"checkpoint": "work", "progress": lambda done, _: reports.append(done)}
-    extended = quietly(budget(), coco.Recoo(), **options, **saving)
-    assert reports[0] == 40
-    xr.testing.assert_allclose(extended, quietly(budget(), coco.Recoo(), **options), rtol=1e-9)
+    with pytest.warns(coco.CocoWarning, match="Recoo was corrected.*played again"):
+        extended = coco.simulate(budget(), coco.Recoo(), **options, **saving)
+    xr.testing.assert_equal(extended, coco.simulate(budget(), coco.Recoo(), **options))
+    assert reports[0] == 0 and all(path.read_bytes() == kept for path, kept in before.items())
+    reports.clear()
+    xr.testing.assert_equal(coco.simulate(budget(), coco.Recoo(), **options, **saving), extended)
+    assert reports[0] == 100
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_0_4_1_keeps_the_runs_of_the_rules_that_were_right():
+    shutil.copytree(SAVED / "checkpoint-1-guarded", "work")
+    rules = {"guarded": coco.Guarded(delta=0.1), "mosp": coco.Mosp(0.1, 0.1)}
+    reports, options = [], {"rounds": 100, "record": [40], "dtype": "float64"}
+    saving = {"checkpoint": "work", "progress": lambda done, _: reports.append(done)}
+    extended = quietly(budget(), rules, **options, **saving)
+    assert reports[0] == 40 and "guarded was corrected" in extended.attrs["notes"]
+    xr.testing.assert_allclose(extended, quietly(budget(), rules, **options), rtol=1e-9)
+
+
+def test_the_limits_of_result_format_2_become_variables():
+    saved = coco.load(SAVED / "result-2-limits.nc")
+    assert saved["constraint_limit"].values.tolist() == [1, 0.5] and "limits" not in saved.attrs
+    assert "On average power was" in coco.verdict(saved) and "its limit of 0.5" in coco.verdict(
+        saved
+    )
+
+
+def test_an_old_learner_refuses_a_domain_without_its_decision():
+    elsewhere = budget(domain=coco.Box(1, 2), comparator=None)
+    with pytest.raises(coco.InputError, match="outside the domain"):
+        coco.Learner.load(SAVED / "learner-1.npz", elsewhere, coco.ScaleFree())
 
 
 def test_checkpoint_format_1():
@@ -193,12 +222,13 @@ def test_checkpoint_format_1():
         ("learner-1", coco.ScaleFree()),
         ("learner-1-signed", coco.ScaleFree()),
         ("learner-1-guarded", coco.Guarded(delta=0.1)),
+        ("learner-2", coco.Guarded(delta=0.1)),
         pytest.param(
             "learner-1-proximal", coco.Guarded(coco.Mosp(0.1, 0.1)), marks=pytest.mark.slow
         ),
     ],
 )
-def test_learner_format_1(name, rule):
+def test_learner_formats(name, rule):
     data = np.linspace(0, 1, 30)
     learner = coco.Learner.load(SAVED / f"{name}.npz", budget(), rule)
     assert learner.round == 20

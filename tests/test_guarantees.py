@@ -135,6 +135,9 @@ def test_the_warm_up_is_reported_only_while_it_lasts():
     for record in (None, [10_000]):
         with pytest.warns(coco.CocoWarning, match=r"warm-up.*Try Guarded\(\)"):
             coco.simulate(budget(), coco.PrimalDual(), rounds=10_000, record=record)
-    assert not coco.simulate(budget(), coco.PrimalDual(), rounds=1e6).attrs["notes"]
+    with pytest.warns(coco.CocoWarning, match="38% of the limit"):
+        assert (
+            "warm-up" not in coco.simulate(budget(), coco.PrimalDual(), rounds=1e6).attrs["notes"]
+        )
     slack = budget(constraint=lambda x, a: a * x - 0.6, comparator=1, expected_constraint=None)
     assert not coco.simulate(slack, coco.PrimalDual(), rounds=10_000).attrs["notes"]

@@ -30,8 +30,8 @@ REFERENCE_VALUES = [
     (coco.ScaleFree(delta=0.05), 2, 284.4392896, [479.4068636, -78.37772443],
      [533.9177844, 100.247868], None),
     (coco.Guarded(leash=0.2), 1, 399.2404783, 75.6703579, 183.5055252, 32),
-    (coco.Guarded(leash=1, delta=0.05), 2, 282.5817543, [491.8131215, -76.23415184],
-     [545.3868795, 101.0479206], 10),
+    (coco.Guarded(leash=0.3, delta=0.05), 2, 284.9360055, [487.3362036, -79.85808646],
+     [542.8161786, 100.3394595], 34),
 ]  # fmt: skip
 
 
@@ -190,7 +190,7 @@ def test_the_bounds_are_the_formulas(delta):
     t, context = np.array([1.0, 1e4]), coco.Context(coco.Box(0, 2), 3.0, 5.0, 7.0, constraints=2)
     found = coco.Guarded(adam(), delta, leash=4).guarantee(t, context)
     after = coco.ScaleFree(delta=delta and 0.05).guarantee(t, context)
-    noise = 24 * np.sqrt((1 + 2 * t) * (np.log(1 + 2 * t) + 2 * np.log(40))) if delta else 0
+    noise = 24 * np.sqrt((1 + t) * (np.log(1 + t) + 2 * np.log(20))) if delta else 0
     assert_allclose(found.regret, 48 * np.sqrt(t) + 6 + after.regret + noise)
     assert_allclose(found.violation, 34 * np.sqrt(t) + 7 + after.violation)
     assert found[2:] == (("probability", 0.1) if delta else ("expectation", None))

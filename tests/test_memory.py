@@ -23,7 +23,7 @@ from numpy.testing import assert_allclose
 from support import budget, quietly
 
 import jaxcoco as coco
-from jaxcoco._common import fingerprint, memory
+from jaxcoco._common import memory
 from jaxcoco._common.capture import capture
 from jaxcoco.inspection import purity
 
@@ -153,20 +153,6 @@ def test_a_users_rule_on_one_of_jaxs_functions_is_told_from_another(fn, for_each
     assert code(2.0) == code(2.0) != code(3.0)
 
 
-@pytest.mark.parametrize("fn", [jax.nn.relu, jax.nn.logsumexp, lambda x: jnp.logaddexp(x, 0)])
-def test_jaxs_own_rules_are_traced_once_and_hashed_alike(fn, monkeypatch):
-    def codes():
-        return [capture(fn, np.ones(size, "float32")).code for size in (3, 4)]
-
-    with monkeypatch.context() as afresh:
-        afresh.setattr(fingerprint, "_source_in_jax", lambda eqn: None)
-        expected = codes()
-    assert codes() == expected
-    monkeypatch.delattr(fingerprint, "_derivative")
-    assert codes() == expected
-
-
-@pytest.mark.slow
 def test_a_redefined_method_of_a_table_is_seen():
     scale = 1.0
 

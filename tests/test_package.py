@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxcoco as coco
 
 # Imports point only down this list.
@@ -45,6 +47,19 @@ assert not jax._src.xla_bridge.backends_are_initialized()
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr == ""
     )
+
+
+@pytest.mark.slow
+def test_scan_runs_on_a_jax_that_has_moved_its_insides():
+    script = """
+import jax.interpreters.partial_eval as insides
+del insides.dce_jaxpr
+import jaxcoco as coco
+result = coco.simulate(coco.catalog.scalar_budget(), coco.Paced(), rounds=3)
+print(result.attrs["engine"], "could not be imported" in result.attrs["notes"])
+"""
+    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert finished.stdout == "scan True\n", finished.stderr
 
 
 def test_imports_point_down():

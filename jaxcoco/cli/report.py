@@ -40,7 +40,7 @@ def present(result: xr.Dataset, folder: Path, also: tuple[str, ...] = ()) -> Non
     netcdf.write_table(pd.concat([last, played], axis=1).reset_index(), folder / DECISION)
     _draw_summary(result, folder / PICTURE)
 
-    _totals(totals, hard=is_adversarial(result).any())
+    _totals(totals, hard=any(is_adversarial(result)))
     if (kind := result.attrs.get("regret_kind")) in ("pseudo", "dynamic") and result[
         "regret"
     ].count():

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from jaxcoco.algorithms.drift_plus_penalty import DriftPlusPenalty
@@ -107,7 +107,7 @@ def _built(name: str, own: dict[str, Any], shared: dict[str, Any]) -> tuple[Any,
     return build(**{key: shared[key] for key in taken} | own), taken
 
 
-def algorithms(study: Study, problem: Problem, begun: list[str]) -> dict[str, Any]:
+def algorithms(study: Study, problem: Problem, begun: Collection[str] = ()) -> dict[str, Any]:
     """A checkpoint that was `begun` with only some of the default rules goes on with those."""
     default = [name for name in DEFAULTS if name in begun] or DEFAULTS
     given = {name: value for name, value in given_options(study).items() if name in ("mu", "hard")}

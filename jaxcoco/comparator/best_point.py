@@ -205,8 +205,8 @@ def _fixed_rows(problem: Problem, model: Model, rounds: int) -> Tree:
 
 def _bootstrapped(problem: Problem, model: Model, role: int) -> int:
     """The rows of the table that this function reads, if it reads nothing else."""
-    first, *others = parts_for(problem, model, role) or [None]
-    return first.rows if isinstance(first, streams.Bootstrap) and not others else 0
+    read = parts_for(problem, model, role)
+    return read[0].rows if len(read) == 1 and isinstance(read[0], streams.Bootstrap) else 0
 
 
 def _is_exact(problem: Problem, model: Model, role: int, rounds: int) -> bool:

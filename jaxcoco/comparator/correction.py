@@ -5,7 +5,6 @@ up over every round. So the point is measured on fresh draws: the sample's const
 the values found there, its loss is tilted to the Lagrangian's slope there, and it is solved again.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -83,16 +82,15 @@ class Corrected:
     def __init__(self, oracle: Oracle, losses: Tree, limits: Limits, fresh: FreshDraws) -> None:
         self.oracle, self.limits, self.fresh = oracle, limits, fresh
         self.program = oracle.program(losses, programs.both_sides(oracle, limits.mean))
-        self.samples = itertools.count(1)
 
     def best(self, sizes: Sizes) -> tuple[Comparator, bool]:
         """x*, and whether the corrections settled."""
         first = now = self._solved(0 * self.oracle.start, self.limits, None)
         excess, settled = 0.0, True
-        for _ in range(CORRECTIONS):
+        for sample in range(1, CORRECTIONS + 1):
             if not now.star.exists:
                 return now.star, now.star.status == "infeasible"
-            before, (x, means) = now, self._measured(now, sizes.slope_draws)
+            before, (x, means) = now, self._measured(now, sizes.slope_draws, sample)
             if not (np.isfinite(means.values).all() and np.isfinite(means.slopes).all()):
                 message = "the functions or their slopes are not finite there on some fresh draws"
                 return now.star._replace(status="inaccurate", message=message, gap=np.nan), False
@@ -115,7 +113,7 @@ class Corrected:
         """With the limits measured once more, on draws that had no part in choosing the point."""
         moves = 0.0
         if CONSTRAINT in self.fresh.roles and self._may_bind(now):
-            x, means = self._measured(now, sizes.value_draws, sample := next(self.samples))
+            x, means = self._measured(now, sizes.value_draws, sample := CORRECTIONS + 1)
             before, now = now, self._solved(now.tilt, shifted(self.limits, x, means), now.star.x)
             if not now.star.exists:
                 return now.star
@@ -126,8 +124,8 @@ class Corrected:
                 earlier = self._measured(first, sizes.value_draws, sample)[1].values
                 gains = (earlier - means.values) @ np.append(1, before.weights)
                 if LOSS not in self.fresh.roles:
-                    losses = (self.program.objective(each.star.x)[0] for each in (first, before))
-                    gains += np.subtract(*losses)
+                    loss = self.program.objective
+                    gains += loss(first.star.x)[0] - loss(before.star.x)[0]
                 excess = min(excess, max(gains.mean() - standard_error(gains), 0))
         star = now.star
         if LOSS in self.fresh.roles:
@@ -151,10 +149,10 @@ class Corrected:
         program = self.program._replace(objective=objective, constraints=constraints, near=near)
         return Attempt(*programs.solved(self.oracle, program, limits), program, tilt, limits)
 
-    def _measured(self, at: Attempt, count: int, sample: int = 0) -> tuple[np.ndarray, Means]:
+    def _measured(self, at: Attempt, count: int, sample: int) -> tuple[np.ndarray, Means]:
         x = off_kinks(self.oracle, at.star.x, self.fresh.model.dtype)
         weights = np.append(1, at.weights)[None]
-        return x, self.fresh.means(x, weights, count, sample or next(self.samples))
+        return x, self.fresh.means(x, weights, count, sample)
 
     def _sample_slope(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Of those parts of the Lagrangian that are sampled."""
@@ -164,7 +162,7 @@ class Corrected:
     def _error_of(self, now: Attempt, means: Means, sizes: Sizes) -> float:
         """What the last measurement of the limits will leave, in the units of the loss."""
         error = standard_error(means.values[:, 1:] @ now.weights)
-        return float(error * min(1, means.count / sizes.value_draws) ** 0.5)
+        return float(error * min(1, means.draws / sizes.value_draws) ** 0.5)
 
 
 def off_kinks(oracle: Oracle, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -187,7 +185,7 @@ def shifted(limits: Limits, x: np.ndarray, means: Means, slopes: bool = False) -
         values, gradients = limits.mean(y)
         return values + shift + turn @ (y - x), gradients + turn
 
-    return Limits(mean, lambda y: noise, f"the average of {means.count:,} fresh draws")
+    return Limits(mean, lambda y: noise, f"the average of {means.draws:,} fresh draws")
 
 
 def _typical_error(by_group: np.ndarray) -> np.ndarray:

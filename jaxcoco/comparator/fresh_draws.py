@@ -28,7 +28,7 @@ class Means(NamedTuple):
 
     values: np.ndarray  # the loss, and then each constraint
     slopes: np.ndarray  # of each weighted sum of those values
-    count: int  # of the draws
+    draws: int
 
 
 def standard_error(by_group: np.ndarray) -> np.ndarray:
@@ -64,6 +64,7 @@ def _sums(
 
         def one_chunk(state: Tree, first: jax.Array) -> tuple:
             index = first + jnp.arange(chunk, dtype="int32")
+            rows: Tree
             if model.has_state:
                 state, rows = jax.lax.scan(step, state, index)
             else:
@@ -133,5 +134,5 @@ class FreshDraws:
         threads = 1 if self.model.has_state else min(cores(), len(firsts))
         with futures.ThreadPoolExecutor(threads, "jaxcoco") as pool:
             parts = pool.map(summed, [firsts[i::threads] for i in range(threads)])
-            values, slopes, counts = map(sum, zip(*parts, strict=True))
+            values, slopes, counts = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
         return Means(values / counts[:, None], slopes / counts[:, None, None], int(counts.sum()))

@@ -57,8 +57,8 @@ def fresh_draws_for(problem: Problem, model: Model, rounds: int, seeds: int) -> 
 def as_arrays(found: list[tuple], constraints: int) -> Solved:
     """From pairs of a Comparator and its losses."""
     stars, losses = zip(*found, strict=True)
-    stars = [a._replace(multiplier=np.broadcast_to(a.multiplier, constraints)) for a in stars]
-    columns = zip(Comparator._fields[:-1], zip(*stars, strict=True), strict=False)
+    rows = [a._replace(multiplier=np.broadcast_to(a.multiplier, constraints)) for a in stars]
+    columns = zip(Comparator._fields[:-1], zip(*rows, strict=True), strict=False)
     return {name: np.array(values) for name, values in columns} | {"loss": np.array(losses)}
 
 

@@ -141,7 +141,6 @@ def check_algorithm(
     name = type(algorithm).__name__
     with precision.using(chosen := precision.chosen(dtype)):
         model = probes.estimated(tracing.model_of(problem.at_cell(cell), chosen))
-        projections.require_nearest(problem.domain, chosen)
         job = jax.device_put(job_of(model, sweep.at_cell(algorithm, cell), draws.root_of(0), 100))
         raw, tolerance = trees.cast(problem.at_cell(cell), chosen), 1000 * np.finfo(chosen).eps
         close = functools.partial(chex.assert_trees_all_close, rtol=tolerance, atol=tolerance)
@@ -171,3 +170,4 @@ def check_algorithm(
                 close(model.project(inside := model.project(state.x)), inside)
             with contract(f"{name}.step must return a decision in the domain"):
                 close(state.x, inside)
+    projections.require_nearest(problem.domain, chosen)

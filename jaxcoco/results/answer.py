@@ -154,7 +154,7 @@ def _paragraph(labels: dict[str, Any], whole: xr.Dataset, outcomes: pd.DataFrame
 
 
 def _findings(cell: xr.Dataset, outcomes: pd.Series | None) -> Iterator[_Finding]:
-    hard, limits = is_adversarial(cell).any(), limits_of(cell)
+    hard, limits = any(is_adversarial(cell)), limits_of(cell)
     t, runs = cell["round"].values[at := turning_points(cell["round"].values)], cell.sizes["seed"]
     signed, positive = (
         cell[name].values.reshape(runs, -1, len(limits))[:, at].astype(float)

@@ -107,7 +107,7 @@ def _with_own_problem(cell: xr.Dataset) -> xr.Dataset:
         cell = cell.isel(constraint=~(cell["constraint"] >= cell["constraint_entries"]).values)
     if (cell["failed_at"].values > 0).all():
         return cell
-    played = cell["loss"].notnull().values
+    played: Any = cell["loss"].notnull().values
     played = played.any(axis=tuple(i for i, dim in enumerate(cell["loss"].dims) if dim != "round"))
     return cell if played.all() or not played.any() else cell.isel(round=played)
 

@@ -157,4 +157,4 @@ def _rollout(code: Code, leaves: list, seed: Any, *, rounds: int) -> tuple[Rollo
     found = totals["loss"], signed, hard, queue, multiplier, run.learner.x, average
     state = trees.by_path({"state": run.learner})
     error = jnp.stack([jnp.zeros_like(spoilt), *(state[name] for name in step_errors(state))]).max()
-    return Rollout(*jax.tree.map(lambda a: a * spoilt, found), run.failed_at, error), run
+    return Rollout._make([*jax.tree.map(lambda a: a * spoilt, found), run.failed_at, error]), run

@@ -51,8 +51,8 @@ def run(request: Request, inspection: Inspection, comparators: list[Comparator] 
         notes += replayed
     stars = [each.x if each.exists else start for each in comparators or ()]
     points = np.array(stars or [start] * len(constants))
-    engine, found = _executed(request, inspection, constants, points, notes, store)
-    outcomes = dict(zip(request.algorithms, found, strict=True))
+    engine, by_job = _executed(request, inspection, constants, points, notes, store)
+    outcomes = dict(zip(request.algorithms, by_job, strict=True))
 
     @functools.cache
     def at_stars() -> Arrays:

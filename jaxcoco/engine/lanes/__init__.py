@@ -25,7 +25,8 @@ def obstacle(jobs: list[Job], seeds: int) -> str | None:
         return "needs Linux or macOS"
     try:
         from jaxcoco.engine.lanes import native
+
+        unknown = next(filter(None, (native.unknown_operation(job, seeds) for job in jobs)), None)
     except (ImportError, OSError) as error:  # as where llvmlite's library does not load
         return f"could not be imported ({' '.join(str(error).split())})"
-    unknown = next(filter(None, (native.unknown_operation(job, seeds) for job in jobs)), None)
     return unknown and f"cannot compile {unknown}"

@@ -1,0 +1,84 @@
+"""Slopes that autodiff gets wrong where two kinks meet."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcoco as coco
+from jaxcoco.inspection import tracing
+from jaxcoco.subgradients import observe, observe_safely
+
+SOFTPLUS = {
+    "maximum": lambda u: jnp.maximum(u, 0) + jnp.log1p(jnp.exp(-jnp.abs(u))),
+    "relu": lambda u: jax.nn.relu(u) + jnp.log1p(jnp.exp(-jnp.abs(u))),
+    "clip": lambda u: jnp.clip(u, 0) + jnp.log1p(jnp.exp(jnp.minimum(u, -u))) + 0 * jnp.abs(u),
+    "where": lambda u: jnp.where(u > 0, u, 0) + jnp.log1p(jnp.exp(jnp.where(u >= 0, -u, u))),
+    "mixed": lambda u: jnp.maximum(u, 0) + jnp.log1p(jnp.exp(jnp.where(u > 0, -u, u))),
+    "max": lambda u: jnp.stack([u, 0 * u]).max(0) + jnp.log1p(jnp.exp(-jnp.abs(u))),
+}
+# Each feature first comes in a later round, when its weight is still exactly 0. One row is empty.
+ROWS = np.vstack([np.eye(3), np.zeros(3), -np.eye(3) / 2] * 6)
+
+
+def logistic(softplus, constraints=1):
+    def constraint(x, z):
+        return softplus(jnp.linspace(1, 2, constraints) * (z @ x)) - 0.5
+
+    functions = lambda x, z: softplus(-z @ x), constraint
+    box = coco.Box(-np.ones(3), 1)
+    return coco.Problem(*functions, coco.Replay(ROWS), box, 9, 9, 9, comparator=False)
+
+
+@pytest.mark.parametrize("name", SOFTPLUS)
+def test_the_slope_of_a_hand_written_softplus_at_0(name):
+    model = tracing.model_of(logistic(SOFTPLUS[name]), "float32")
+    feedback = jax.jit(observe_safely)(model, jnp.zeros(3), jnp.array([1.0, 0, -2]), 1)
+    assert_allclose([feedback.loss_grad, -feedback.constraint_grad[0]], [[-0.5, 0, 1]] * 2, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("way", "constraints"),
+    [
+        ("lanes", 1),
+        ("learner", 1),
+        *(
+            pytest.param(*a, marks=pytest.mark.slow)
+            for a in [("scan", 1), ("rollout", 1), ("lanes", 6)]
+        ),
+    ],
+)
+def test_every_way_of_running_moves_as_with_jaxs_softplus(way, constraints):
+    problem, rule = logistic(SOFTPLUS["maximum"], constraints), coco.DriftPlusPenalty()
+    expected = coco.rollout(logistic(jax.nn.softplus, constraints), rule, rounds=42).final_decision
+    if way == "learner":
+        learner = coco.Learner(problem, rule, horizon=42)
+        found = [learner.observe(row) for row in ROWS][-1]
+    elif way == "rollout":
+        found = coco.rollout(problem, rule, rounds=42).final_decision
+    else:
+        with pytest.warns(coco.CocoWarning, match="far over"):
+            result = coco.simulate(problem, rule, rounds=42, engine=way)
+        found = result["final_decision"][0]
+        assert "subgradient" not in result.attrs["notes"]
+    assert np.abs(expected).min() > 0.01
+    assert_allclose(found, expected, atol=1e-5)
+
+
+def test_kinks_that_all_bend_upwards_keep_autodiffs_subgradient():
+    def loss(x, z):
+        return jnp.abs(x).sum() + jnp.abs(jnp.diff(x)).sum() + jnp.maximum(z @ x, 0)
+
+    model = tracing.model_of(logistic(jax.nn.softplus).replace(loss=loss), "float32")
+    x, z = jnp.zeros(3), jnp.ones(3)
+    assert_allclose(observe(model, x, z, 1).loss_grad, jax.grad(loss)(x, z))
+
+
+def test_a_function_with_one_kink_or_a_softmax_is_not_watched():
+    for loss in (
+        lambda x, z: jnp.abs(x).sum(),
+        lambda x, z: jax.nn.logsumexp(x) + jax.nn.relu(x[0]),
+    ):
+        model = tracing.model_of(logistic(jax.nn.softplus).replace(loss=loss), "float32")
+        assert model.kinks == ((), ())
