@@ -354,17 +354,17 @@ def test_a_decision_that_is_not_stored_is_refused(rule):
 
 
 @pytest.mark.slow
-def test_a_leash_that_grows_with_the_constraints_keeps_a_guard_with_delta_idle():
+@pytest.mark.parametrize("m", [30, 300])
+def test_many_constraints_leave_a_guard_with_delta_idle(m):
     problem = coco.Problem(
         lambda x, z: -z[0] @ x,
         lambda x, z: z @ x - 0.5,
-        coco.Sampled(lambda key, t: jax.random.uniform(key, (30, 4))),
+        coco.Sampled(lambda key, t: jax.random.uniform(key, (m, 4))),
         coco.Box(0, np.ones(4)),
         comparator=False,
     )
-    rule = coco.Guarded(delta=0.1, leash=coco.Sweep([32, 4 * 30]))
-    switched = coco.simulate(problem, rule, rounds=3000, seeds=4)["switched_at"] > 0
-    assert switched.mean("seed").values.tolist() == [1, 0]
+    result = coco.simulate(problem, coco.Guarded(delta=0.1), rounds=3000, seeds=4)
+    assert not result["switched_at"].any()
 
 
 @pytest.mark.slow

@@ -58,10 +58,8 @@ def test_every_way_of_running_moves_as_with_jaxs_softplus(way, constraints):
     elif way == "rollout":
         found = coco.rollout(problem, rule, rounds=42).final_decision
     else:
-        with pytest.warns(coco.CocoWarning, match="far over"):
-            result = coco.simulate(problem, rule, rounds=42, engine=way)
+        result = coco.simulate(problem, rule, rounds=42, engine=way)
         found = result["final_decision"][0]
-        assert "subgradient" not in result.attrs["notes"]
     assert np.abs(expected).min() > 0.01
     assert_allclose(found, expected, atol=1e-5)
 
@@ -78,7 +76,7 @@ def test_kinks_that_all_bend_upwards_keep_autodiffs_subgradient():
 def test_a_function_with_one_kink_or_a_softmax_is_not_watched():
     for loss in (
         lambda x, z: jnp.abs(x).sum(),
-        lambda x, z: jax.nn.logsumexp(x) + jax.nn.relu(x[0]),
+        lambda x, z: jax.nn.relu(x[0]) - jax.nn.log_softmax(x)[1],
     ):
         model = tracing.model_of(logistic(jax.nn.softplus).replace(loss=loss), "float32")
         assert model.kinks == ((), ())

@@ -99,11 +99,14 @@ class Corrected:
             now = self._solved(tilt, shifted(self.limits, x, means), before.star.x)
             if not now.star.exists:
                 continue
+            gain = now.gain_over(before.star.x)
+            negligible = gain <= max(self._error_of(now, means, sizes) / 4, 2 * now.star.gap)
+            if sample == 1 and not negligible:  # one correction seldom suffices, so spare a solve
+                continue
             # What a tilt of the size of this one's own error would gain is what that error costs.
             noisy = self._solved(tilt + _typical_error(slopes), now.limits, now.star.x)
             floor = noisy.gain_over(now.star.x) if noisy.star.exists else np.inf
-            gain, wanted = now.gain_over(before.star.x), self._error_of(now, means, sizes) / 4
-            settled = gain <= max(SETTLED * floor, wanted, 2 * now.star.gap)
+            settled = negligible or gain <= SETTLED * floor
             excess = floor if settled else max(floor, gain)
             if settled:
                 break

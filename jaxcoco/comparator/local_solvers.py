@@ -22,6 +22,7 @@ class Program(NamedTuple):
     upper: np.ndarray
     cost: int  # the numbers that one evaluation reads
     near: np.ndarray | None = None  # the answer to a program that is much like this one
+    steps: np.ndarray | None = None  # a length that suits each coordinate, if not its width
 
     def inequalities(self, x: np.ndarray) -> Tangents:
         values, gradients = zip(self.constraints(x), self.walls(x), strict=True)

@@ -27,6 +27,7 @@ RESCALINGS = 100  # each gains some 1e8, and e^x on a wide box can start at 1e30
 UNBOUNDED = 1e4  # a multiplier, where each function is measured by its range
 EFFORT = 1e9  # numbers read by the level method, over its steps between two linear programs
 MANY_DIMENSIONS = 150  # past this, SLSQP's and the level method's dense steps are too slow
+_RANKS = ("optimal", "inaccurate", "failed", "infeasible")
 
 
 class Solution(NamedTuple):
@@ -76,6 +77,11 @@ def _with_true_slopes(program: Program, center: np.ndarray) -> tuple[Program, np
 def minimize(program: Program, start: np.ndarray) -> Solution:
     with np.errstate(all="ignore"):
         found, units = _rescaled(program, start)
+        if found.status in ("inaccurate", "failed") and len(start) > MANY_DIMENSIONS:
+            # L-BFGS-B learns too little of the curvature to cope with unscaled features.
+            steps = _steps_for(curvatures(program, start), np.append(units.loss, units.constraints))
+            again = _rescaled(program._replace(steps=steps), start)
+            found, units = min((found, units), again, key=lambda each: _RANKS.index(each[0].status))
         return _polished(program, found, units)
 
 
@@ -100,7 +106,7 @@ def _polished(program: Program, found: Solution, units: Units) -> Solution:
 
     sizes = np.append(100 * abs(loss) if small else units.loss, np.where(broken, values, np.inf))
     own = Units(sizes[0], np.minimum(sizes[1:], units.constraints)).divide(program)
-    guess = _local_solver(x)(own, x, (bends / sizes[:, None]).sum(axis=0) ** -0.5 / 10)
+    guess = _local_solver(x)(own, x, _steps_for(bends, sizes))
     y = _restored(own, program.project(guess)) if np.isfinite(guess).all() else x
     violation, gain = own.constraints(y)[0].max(initial=0), loss - program.objective(y)[0]
     gap = max(found.gap - gain, RESOLVED * units.loss)
@@ -132,6 +138,8 @@ def _rescaled(program: Program, start: np.ndarray) -> tuple[Solution, Units]:
         better = gain > OPTIMAL * max(abs(loss), near.loss * size)
         if not broken and (again.status == "infeasible" or not better):
             return found, units
+        if not broken and again.status == "failed":  # the coarser proof stands, and no finer one
+            return found._replace(status="inaccurate"), units
         found, units = again, finer
     return found._replace(status="failed"), units
 
@@ -144,7 +152,7 @@ def _minimize(
     if earlier is not None:
         start = first = earlier
     small = len(start) <= MANY_DIMENSIONS
-    guess = _local_solver(start)(quick, first)
+    guess = _local_solver(start)(quick, first, program.steps)
     planes = Cuts(program, start)
     for point in (start, guess):
         planes.visit(np.where(np.isfinite(point), point, start), cuts=None)
@@ -184,6 +192,11 @@ def _minimize(
     gap = max(program.objective(x)[0] - bound, RESOLVED) * units.loss
     multipliers = weights * units.loss / units.constraints
     return Solution(x, status, gap, multipliers, bool(np.max(weights, initial=0) > UNBOUNDED))
+
+
+def _steps_for(bends: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Along each coordinate, a step over which functions of these sizes are nearly straight."""
+    return (bends / sizes[:, None]).sum(axis=0) ** -0.5 / 10
 
 
 def _local_solver(x: np.ndarray) -> Callable:

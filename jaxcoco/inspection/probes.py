@@ -146,9 +146,10 @@ def _probe(
             after = trees.select(stop[2] > 0, after, first)
             move = trees.add_scaled(after[0], -1, x)
             sizes = trees.squared_norm(met.loss_grad), steepness, met.constraint
+            slopes = jnp.where(jnp.isnan(here.constraint), jnp.nan, here.constraint_slopes(move))
             lines = {
                 "loss": (here.loss[None], trees.dot(here.loss_grad, move)[None], terms[0]),
-                "constraint": (here.constraint, here.constraint_slopes(move), terms[1]),
+                "constraint": (here.constraint, slopes, terms[1]),
             }
             seen = sizes, lines, trees.squared_norm(move)
             return after, seen
