@@ -161,6 +161,31 @@ def test_number_spellings(read, cell, value):
     assert_allclose(read(f"k\tx\n1\t{cell}\n2\t3\n")["x"], [value, 3], rtol=1e-15)
 
 
+@pytest.mark.parametrize("rows", [2, 30, 3000])
+@pytest.mark.parametrize("cell", ["£1234.5", "1234,5 €", "1\u00a0234,5"])
+def test_utf8_among_digits_is_never_taken_for_a_code_page(read, cell, rows):
+    frame = read("k;€\n" + "".join(f"{row};{cell}\n" for row in range(rows)))
+    assert frame["€"].tolist() == [1234.5] * rows
+    assert frame.attrs["notes"] == []
+
+
+@pytest.mark.parametrize("rows", [8, 40_000])
+@pytest.mark.parametrize(
+    "codes", [["007", "07"], ["1.1", "1.10"], ["120210000000000001", "120210000000000002"]]
+)
+def test_codes_that_numbers_would_merge_stay_text(read, codes, rows):
+    cells = [codes[0], "5"] * (rows // 2)
+    cells[rows // 2] = codes[1]  # far from both ends of a long file
+    frame = read("code,x\n" + "".join(f"{cell},{i}.25\n" for i, cell in enumerate(cells)))
+    assert frame["code"].tolist() == cells
+    assert "would be one" in notes(frame)
+
+
+def test_one_number_in_two_spellings_is_still_a_number(read):
+    assert read("a,b\n5,-0.00\n5.0,0.00\n").to_dict("list") == {"a": [5, 5], "b": [0, 0]}
+    assert numeric_columns(read("a,b\n1.5,1\n1.50,2\n"), "a")["a"].tolist() == [1.5, 1.5]
+
+
 def test_decimal_mark_is_settled_by_the_column_then_the_table_then_the_option(read):
     assert read("a;b\n1.234;1\n2.5;2\n")["a"].tolist() == [1.234, 2.5]
     borrowed = read("a;b\n1.234;0,5\n")
@@ -221,7 +246,8 @@ def test_a_time_column_joins_the_date_before_it(read):
     assert frame["Date"].dt.hour.tolist() == [11, 10, 11]
 
 
-def test_descending_years_are_reported(read):
+def test_descending_years_are_reversed(read):
+    assert read("Year,x\n2024,1\n2023,2\n")["x"].tolist() == [2, 1]
     assert "newest first" in notes(read("Year,x\n2024,1\n2023,2\n"))
 
 
@@ -238,6 +264,12 @@ def test_headers(read):
     assert read("0,1\n0.5,1.5\n", header=True).to_dict("list") == {"0": [0.5], "1": [1.5]}
     assert read("0,1\n0.5,1.5\n", header=False)["1"].tolist() == [0, 0.5]
     assert read("a,a,b\n1,2,3\n").columns.tolist() == ["a", "a (2)", "b"]
+
+
+def test_one_word_in_several_unicode_forms_is_one_word(read):
+    forms = ["São Paulo", "Sa\u0303o Paulo", "São\u00a0Paulo", "são paulo"]
+    frame = read("city,x\n" + "".join(f"{form},1\n" for form in forms))
+    assert frame["city"].tolist() == ["São Paulo"] * 3 + ["são paulo"]
 
 
 def test_text_stays_text(read):
@@ -258,6 +290,7 @@ def test_text_stays_text(read):
         ("<!DOCTYPE html><html>", {}, "HTML"),
         (b"\xd0\xcf\x11\xe0", {}, r"old \.xls"),
         (zipped({"a.csv": "", "b.csv": ""}), {}, "one file, but holds 'a.csv', 'b.csv'"),
+        (zipped({"_rels/.rels": "http://purl.oclc.org/ooxml/"}), {}, "Strict Open XML; save"),
         (CLEAN + "2024-02-02,1\n", {}, "line 5 has 2 cell"),
         ("name,x\nbob,1\nann\n", {}, "line 3 has 1 cell"),
         (CLEAN + "2024-02-02\n", {}, "line 5 has 1 cell"),

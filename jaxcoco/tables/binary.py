@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxcoco.errors import InputError
 from jaxcoco.tables.fields import Cells, listed, shown
+from jaxcoco.tables.frames import to_pandas
 from jaxcoco.tables.layout import SAMPLE_ROWS, Row, is_value, to_grid
 from jaxcoco.tables.source import check_size
 
@@ -91,8 +92,4 @@ def read_parquet(data: bytes) -> pd.DataFrame:
         for batch in file.iter_batches(1024):
             size += batch.nbytes
             check_size(size=size)
-        frame = file.read().to_pandas(date_as_object=False)
-    if frame.empty:
-        raise InputError("the file has no rows of data")
-    keep_index = any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex)
-    return frame.reset_index(drop=not keep_index, allow_duplicates=True)
+        return to_pandas(file.read())

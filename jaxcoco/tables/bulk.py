@@ -51,6 +51,7 @@ def read_in_bulk(
     mark, separator = next(iter(marks), "."), "\x1f" if separator == ONE_COLUMN else separator
     sure = mark != separator and (len(marks) == 1 or not (marks or b"." in rows))
     floats = [i for i, each in numbers.items() if sure and each.fits[mark].all()]
+    floats = [i for i in floats if not _may_be_codes(sample[i])]
     times = [i for i, c in enumerate(sample) if c.entries and all(map(_ISO.fullmatch, c.entries))]
     if not _is_regular(rows, separator, width):
         return None
@@ -67,6 +68,12 @@ def read_in_bulk(
     arrays = [_as_array(column) for _, column in frame.items()]
     arrays += [np.full(len(frame), "", TEXT) for _ in names[width:]]
     return Parsed(names, arrays, np.arange(first, last + 1), frozenset(marks))
+
+
+def _may_be_codes(column: Entries) -> bool:
+    """Entries that repeat, or are long, need their spelling to tell whether numbers merge them."""
+    repeats = len(column.entries) < 0.9 * len(column.codes) and set(column.entries) - {"0", "1"}
+    return bool(repeats) or any(re.fullmatch(r"-?\d{16,}|0\d+", entry) for entry in column.entries)
 
 
 def _is_regular(rows: bytes, separator: str, width: int) -> bool:

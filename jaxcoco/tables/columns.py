@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcoco.errors import InputError
-from jaxcoco.tables.fields import TEXT, Entries, listed, place, shown
+from jaxcoco.tables.fields import TEXT, Entries, label_text, listed, place, shown
 from jaxcoco.tables.numbers import Numbers
 
 _QUANTITY = re.compile(r"[^\w<>]{0,2}\d+([.,]\d+)* ?[^\d\s]{1,8}")
 
 
 def _folded(name: object) -> str:
-    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", str(name)).casefold())
+    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", label_text(name)).casefold())
 
 
 def find_column(frame: pd.DataFrame, name: Hashable) -> Hashable:
@@ -41,6 +41,8 @@ def find_column(frame: pd.DataFrame, name: Hashable) -> Hashable:
     References:
         docs/tables.md, "Helpers for any DataFrame".
     """
+    if frame.columns.is_unique and frame.columns.nlevels == 1 and name in frame:
+        return name
     # Dropped columns compete too, or asking for one could pick another with a longer name.
     dropped = [label for label in frame.attrs.get("empty_columns", []) if label not in frame]
     labels, key = [*frame.columns, *dropped], _folded(name)
@@ -78,7 +80,8 @@ def is_text(series: pd.Series) -> bool:
         series: The column.
 
     Returns:
-        True only if under half of its filled cells are numbers. Dates are not text.
+        True if under half of its filled cells are numbers, or if they are whole codes that numbers
+        would merge, such as 007 and 07. Dates are not text.
 
     Examples:
         >>> import pandas as pd
@@ -95,8 +98,9 @@ def is_text(series: pd.Series) -> bool:
     # "1.2M" and "3.5 kg" are quantities that cannot be read, unlike the labels "4G" and "10th".
     matches = [_QUANTITY.fullmatch(entry) for entry in column.entries]
     quantities = any(match and match[1] for match in matches)
-    numeric = Numbers(column).valid | np.array([quantities and bool(m) for m in matches], bool)
-    return bool(column.entries) and column.share(numeric) < 0.5
+    numbers = Numbers(column)
+    numeric = numbers.valid | np.array([quantities and bool(m) for m in matches], bool)
+    return bool(column.entries and (column.share(numeric) < 0.5 or numbers.merged_codes(",")))
 
 
 def numeric_columns(frame: pd.DataFrame, columns: Iterable[Hashable]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """From columns of cells to columns of numbers, dates or text."""
 
 from itertools import pairwise
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -17,8 +18,8 @@ def convert(
     lines: pd.Index,
     notes: list[str],
     *,
-    decimal: str | None,
-    day_first: bool | None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
     point_is_usual: bool,
     marks: frozenset[str],
 ) -> dict[str, np.ndarray]:
@@ -36,8 +37,10 @@ def convert(
         elif any(map(is_date, column.entries[:20])) and (found := Dates(column)).mostly:
             dates[name] = found
         elif not (numbers := Numbers(column)).mostly:
-            words = Entries(name, cells, lines, MISSING_SIGNS)
-            done[name] = words.spread(np.array(words.entries, object), None)
+            done[name] = _words(Entries(name, cells, lines, MISSING_SIGNS))
+        elif pair := numbers.merged_codes(decimal):
+            notes.append(f"Left column {shown(name)} as text: as numbers, {pair} would be one.")
+            done[name] = column.spread(np.array(column.entries, object), None)
         elif numbers.marks or decimal or not numbers.is_ambiguous():
             marks |= numbers.marks
             done[name] = _numbers(numbers, numbers.values(decimal, None, notes), notes)
@@ -67,6 +70,13 @@ def convert(
             del done[following]
             notes.append(f"Merged the times in column {shown(following)} into {shown(name)}.")
     return done
+
+
+def _words(column: Entries) -> np.ndarray:
+    """Entries that differ only in their Unicode form, as by a no-break space, become the first."""
+    first: dict[str, str] = {}
+    words = [first.setdefault(normalize("NFKC", entry), entry) for entry in column.entries]
+    return column.spread(np.array(words, object), None)
 
 
 def _numbers(numbers: Numbers, values: np.ndarray, notes: list[str]) -> np.ndarray:

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxcoco.tables.fields import Entries, shown
+from jaxcoco.tables.fields import UNNAMED_INDEX, Entries, shown
 
 SET_ORDER = "set day_first=True (--day-first) or day_first=False (--no-day-first)"
 DATE_NAME = re.compile(r"(?<![a-z])(date|datum|datetime|timestamp|fecha)(?![a-z])", re.IGNORECASE)
@@ -25,7 +25,7 @@ _MONTH_NAMES = (
     "november novembre noviembre",
     "december dezember décembre diciembre",
 )
-_MONTHS = {
+MONTHS = {
     name[:length]: month
     for month, names in enumerate(_MONTH_NAMES, 1)
     for name in names.split()
@@ -67,7 +67,7 @@ def _fields(day: str) -> dict[str, str] | None:
     for spelling in _SPELLINGS:
         if match := spelling.fullmatch(day):
             fields = match.groupdict()
-            return fields if fields.get("name", "may").lower() in _MONTHS else None
+            return fields if fields.get("name", "may").lower() in MONTHS else None
     return None
 
 
@@ -87,7 +87,7 @@ def _day_number(fields: dict[str, str] | None, day_first: bool) -> float:
     elif "quarter" in fields:
         month = 3 * int(fields["quarter"]) - 2
     else:
-        month = _MONTHS[fields["name"].lower()] if "name" in fields else int(fields["m"])
+        month = MONTHS[fields["name"].lower()] if "name" in fields else int(fields["m"])
     try:
         return dt.date(year, month, day).toordinal() - _EPOCH
     except ValueError:
@@ -169,12 +169,14 @@ def times_of_day(column: Entries) -> np.ndarray | None:
 
 
 def dates_from_numbers(name: str, values: np.ndarray, notes: list[str]) -> np.ndarray | None:
-    """Numbers are dates only under a name that says so, or as YYYYMM(DD) in an unnamed column."""
+    """Numbers are dates under a name that says so, or where they can be little else."""
     known = values[~np.isnan(values)]
     low, high = known.min(), known.max()
     named = DATE_NAME.search(name)
     monthly = low >= 1800_00 and high < 2200_00 and all((known % 100 >= 1) & (known % 100 <= 12))
-    spelled = named or name == "1" or (monthly and _MONTH_COLUMN.search(name))
+    spelled = named or name in ("1", UNNAMED_INDEX) or (monthly and _MONTH_COLUMN.search(name))
+    # Five different numbers of eight digits are hardly all valid dates by chance.
+    spelled = spelled or (low >= 1800_00_00 and high < 2200_00_00 and len(set(known)) > 4)
     if spelled and (monthly or (low >= 1800_00_00 and high < 2200_00_00)) and not any(known % 1):
         digits = [f"{value:.0f}" + "01" * bool(monthly) for value in values]
         kind = "YYYYMM" if monthly else "YYYYMMDD"

@@ -1,5 +1,6 @@
 """Cells as the file spells them, and how messages point at them."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,6 +16,18 @@ MISSING_SIGNS = frozenset(["", ".", "..", "...", "-", "--", "–", "—", "?", "
 # These may be real entries of a text column: NA is also Namibia.
 MISSING_WORDS = frozenset(["na", "n.a.", "nan", "nat", "n/e", "nd", "null", "none"])
 MISSING = MISSING_SIGNS | MISSING_WORDS
+UNNAMED_INDEX = "(index)"
+
+
+def label_text(label: object) -> str:
+    """The levels of a column's name are joined, as two rows of names in a file are."""
+    return " ".join(map(str, label) if isinstance(label, tuple) else [str(label)]).strip()
+
+
+def words_of(label: object) -> list[str]:
+    """`AAPL.Close`, `trade_dt` and `customerId` are two words each."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", " ", str(label))
+    return re.findall(r"[^\W_]+|[∅%]", spaced.lower())
 
 
 def shown(value: object) -> str:
@@ -44,7 +57,7 @@ class Cells:
 class Parsed(NamedTuple):
     names: list[str]
     arrays: list[np.ndarray]  # of cells, or of numbers or times where those are beyond doubt
-    lines: np.ndarray
+    lines: np.ndarray | pd.Index
     marks: frozenset[str] = frozenset()  # the decimal mark of those numbers
 
 

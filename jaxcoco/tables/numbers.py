@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from itertools import compress
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _DIGITS = {
 _LOOKALIKES = str.maketrans("−–’", "--'")
 NOT_PLAIN = re.compile(r"[^0-9.,eE+-]")
 _COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}|[^.,]*")
+_WHOLE, _CODE, _ZEROS = map(re.compile, (r"-?\d+", r"-?\d{16,}|\d+(\.\d+)?", r"\.0+$"))
+DIVIDED = "Divided the percentages in column {} by 100."
 SET_DECIMAL = "set decimal='.' (--decimal .) or decimal=',' (--decimal ,)"
 
 
@@ -118,11 +121,25 @@ class Numbers:
         if (clashing := self.valid > self.fits[decimal]).any():
             raise column.error(clashing.argmax(), f"does not fit the decimal mark {decimal!r}")
         if "%" in self.units:
-            notes.append(f"Divided the percentages in column {shown(column.name)} by 100.")
+            notes.append(DIVIDED.format(shown(column.name)))
         if len(self.units) > 1:
             units = ", ".join(sorted(self.units))
             notes.append(f"Column {shown(column.name)} mixes units ({units}).")
         return self.readings[decimal]
+
+    def merged_codes(self, decimal: str | None) -> str:
+        """Two codes with one value, such as 007 and 07 or 1.1 and 1.10, but not 5 and 5.0."""
+        values = self.readings["."][self.valid]
+        if len(np.unique(values)) == len(values):
+            return ""
+        entries = list(compress(self.column.entries, self.valid))
+        if not all(map((_WHOLE if decimal == "," else _CODE).fullmatch, entries)):
+            return ""
+        seen: dict[float, str] = {}
+        for value, entry in zip(values, entries, strict=True):
+            if _ZEROS.sub("", first := seen.setdefault(value, entry)) != _ZEROS.sub("", entry):
+                return f"{shown(first)} and {shown(entry)}"
+        return ""
 
     def is_ambiguous(self) -> bool:
         return not np.array_equal(self.readings["."], self.readings[","], equal_nan=True)

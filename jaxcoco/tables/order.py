@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from jaxcoco.tables.fields import shown
+from jaxcoco.tables.fields import UNNAMED_INDEX, shown
+from jaxcoco.tables.times import is_clock, moments, stamps_of, times_of
 
-_YEARS_NOTE = "The years run newest first, but a bare year is not a date: kept the order."
+_REVERSED, _SORTED = "Reversed the rows: {} ran newest first.", "Sorted the rows by {}."
 
 
 def in_time_order(frame: pd.DataFrame) -> pd.DataFrame:
-    """Order the rows by a date index, or else by the first date column.
+    """Order the rows by a date index, the first date column, or else years or a numeric clock.
 
     Args:
         frame: Any DataFrame. It is left as it is.
@@ -27,49 +28,50 @@ def in_time_order(frame: pd.DataFrame) -> pd.DataFrame:
     References:
         docs/tables.md, "Helpers for any DataFrame".
     """
-    candidates = [("the index", frame.index)]
-    candidates += [(f"column {shown(name)}", column) for name, column in frame.items()]
-    found = next(((label, t) for label, x in candidates if (t := _times(x)) is not None), None)
-    notes = list(frame.attrs.get("notes", []))
-    rows: slice | np.ndarray = slice(None)
-    if found:
-        label, times = found
-        known = times.dropna()
-        if _runs_forward(known):
-            pass
-        elif _runs_forward(known[::-1]):
-            rows = slice(None, None, -1)
-            notes.append(f"Reversed the rows: {label} ran newest first.")
-        else:
-            rows = np.argsort(times.to_numpy(), kind="stable")
-            notes.append(f"Sorted the rows by {label}.")
-        if undated := len(times) - len(known):
-            where = "are last" if isinstance(rows, np.ndarray) else "stay between their neighbours"
-            note = f"{undated:,} row(s) have no date in {label} and {where}."
+    notes, ordered = list(frame.attrs.get("notes", [])), frame.copy(deep=False)
+    named = frame.loc[:, ~frame.columns.duplicated()]
+    if (times := times_of(named)) is None:
+        times = next((series for _, series in named.items() if is_clock(series)), None)
+    if times is not None:
+        label = "the index" if times.name == UNNAMED_INDEX else f"column {shown(times.name)}"
+        rows, change = _order(named, times)
+        if change:
+            ordered = frame.iloc[rows]
+            notes.append(change.format(label))
+        if undated := times.isna().sum():
+            where = "are last" if change == _SORTED else "stay between their neighbours"
             if not any(f"have no date in {label}" in earlier for earlier in notes):
-                notes.append(note)
-    elif _years_run_backward(frame) and _YEARS_NOTE not in notes:
-        notes.append(_YEARS_NOTE)
-    ordered = frame.iloc[rows]
+                notes.append(f"{undated:,} row(s) have no date in {label} and {where}.")
     ordered.attrs = {**frame.attrs, "notes": notes}
     return ordered
 
 
-def _years_run_backward(frame: pd.DataFrame) -> bool:
-    years = (column for name, column in frame.items() if str(name).lower() in ("year", "jahr"))
-    return any(year.is_monotonic_decreasing and year.nunique() > 1 for year in years)
+def _order(frame: pd.DataFrame, times: pd.Series) -> tuple[np.ndarray, str]:
+    rows, known = np.arange(len(frame)), pd.Index(times.dropna())
+    if (forward := _runs_forward(known)) and (known[:1] != known[-1:]).any():
+        return rows, ""
+    stamps = stamps_of(frame)
+    # Years that repeat in no order, such as those of birth, describe a row and do not date it.
+    distinct = stamps.duplicated().sum() <= len(stamps) / 10
+    if forward:  # All rows share a day or a year, so only the hours or the months can tell.
+        ranks = moments(stamps)
+        backward = ranks.is_monotonic_decreasing and ranks.any()
+        return (rows[::-1], _REVERSED) if backward else (rows, "")
+    if _runs_forward(known[::-1]):
+        rows, change = rows[::-1], _REVERSED
+    elif distinct or times.dtype.kind == "M":
+        rows, change = np.argsort(times.to_numpy(), kind="stable"), _SORTED
+    else:
+        return rows, ""
+    if distinct and stamps.shape[1] > 1:  # Days may run backward while their hours run forward.
+        rows = rows[np.argsort(moments(stamps.iloc[rows]).to_numpy(), kind="stable")]
+    return rows, change
 
 
-def _times(values: pd.Series | pd.Index) -> pd.DatetimeIndex | None:
-    if isinstance(values.dtype, pd.PeriodDtype):
-        return pd.PeriodIndex(values).to_timestamp()
-    if values.dtype.kind == "M" or pd.api.types.infer_dtype(values) in ("date", "datetime"):
-        return pd.DatetimeIndex(pd.to_datetime(values, utc=True)).tz_localize(None)
-    return None
-
-
-def _runs_forward(times: pd.DatetimeIndex) -> bool:
+def _runs_forward(times: pd.Index) -> bool:
     """Whether time never goes back, except by the hour that repeats when summer time ends."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return times.is_monotonic_increasing
     back = np.flatnonzero(times[1:] < times[:-1])
     before, after = times[back], times[back + 1]
     clock_change = (

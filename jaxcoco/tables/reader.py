@@ -1,7 +1,9 @@
-"""`read_table`: the steps from a path to a DataFrame."""
+"""The steps from a path, or from a table in memory, to a typed DataFrame in time order."""
 
 import os
+import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,10 +11,10 @@ import pandas as pd
 from jaxcoco.errors import InputError
 from jaxcoco.tables.binary import read_parquet, read_workbook
 from jaxcoco.tables.bulk import read_in_bulk
-from jaxcoco.tables.columns import as_cells
 from jaxcoco.tables.convert import convert
 from jaxcoco.tables.delimited import ONE_COLUMN, text_rows, with_separator
 from jaxcoco.tables.fields import TEXT, Cells, Parsed, listed, shown
+from jaxcoco.tables.frames import stored_columns
 from jaxcoco.tables.layout import split_header, to_grid
 from jaxcoco.tables.order import in_time_order
 from jaxcoco.tables.source import as_utf8, check_size, is_zip, unpacked
@@ -45,8 +47,8 @@ def read_table(
 
     Returns:
         A DataFrame of float64, datetime64 and text columns, whose index is the line in the file.
-        Rows are in time order by the first date column. `attrs["notes"]` reports what was dropped,
-        reordered or guessed.
+        Rows are in time order by the first column of times. `attrs["notes"]` reports what was
+        dropped, reordered or guessed.
 
     Raises:
         InputError: The file cannot be read, or allows two readings. The message then names the cell
@@ -77,30 +79,34 @@ def read_table(
         if sheet is not None and not is_zip(data):
             raise InputError("sheet= (--sheet) applies only to xlsx workbooks")
         if data.startswith(b"PAR1\x15"):
-            stored = read_parquet(data)
-            arrays = [_stored_values(series, notes) for _, series in stored.items()]
-            parsed = Parsed(list(map(str, stored.columns)), arrays, np.arange(1, len(stored) + 1))
+            parsed = stored_columns(read_parquet(data), notes)
+            parsed = parsed._replace(lines=np.arange(1, len(parsed.lines) + 1))
         elif is_zip(data):
             parsed = _below_header(read_workbook(data, sheet, notes), header, notes, padded=True)
         else:
             data, separator = with_separator(as_utf8(data, encoding, notes), separator, decimal)
             parsed = _delimited(data, separator, decimal, header, notes)
         del data
-        index = pd.Index(parsed.lines, name="line")
-        columns = convert(
-            _named(parsed.names, parsed.arrays, notes),
-            index,
-            notes,
-            decimal=decimal,
-            day_first=day_first,
-            point_is_usual=separator in (",", " ", ONE_COLUMN),
-            marks=parsed.marks,
-        )
-        return in_time_order(_frame(columns, index, notes))
+        parsed = parsed._replace(lines=pd.Index(parsed.lines, name="line"))
+        usual = separator in (",", " ", ONE_COLUMN)
+        return _frame(parsed, notes, decimal=decimal, day_first=day_first, point_is_usual=usual)
     except InputError as error:
         raise InputError(" ".join(f"{path}: {error}".splitlines())) from error.__cause__
     except MemoryError:
         raise InputError(f"{path}: the table does not fit in memory; pass a part of it") from None
+
+
+def read_frame(given: pd.DataFrame) -> pd.DataFrame:
+    """A DataFrame as `read_table` would give it from a file, with its own numbers for the rows."""
+    notes = list(given.attrs.get("notes", []))
+    try:
+        frame = _frame(stored_columns(given, notes), notes, point_is_usual=True)
+    except InputError as error:  # The reader's options are no remedy here.
+        remedy = "convert the column first, with pandas.to_datetime or pandas.to_numeric"
+        raise InputError(re.sub(r"set (decimal|day_first)=.*", remedy, str(error))) from None
+    frame.attrs["notes"] = list(dict.fromkeys(frame.attrs["notes"]))
+    frame.attrs["empty_columns"] += given.attrs.get("empty_columns", [])
+    return frame
 
 
 def _delimited(
@@ -118,14 +124,6 @@ def _delimited(
 def _below_header(grid: Cells, header: bool | None, notes: list[str], *, padded: bool) -> Parsed:
     names, body = split_header(grid, header, notes, padded=padded)
     return Parsed(names, list(body.cells.T), body.lines)
-
-
-def _stored_values(series: pd.Series, notes: list[str]) -> np.ndarray:
-    if series.dtype.kind in "biuf" or pd.api.types.infer_dtype(series) == "decimal":
-        return series.to_numpy(float, na_value=np.nan)
-    if isinstance(series.dtype, pd.DatetimeTZDtype):
-        notes.append(f"Converted the times in column {shown(series.name)} to UTC.")
-    return series.to_numpy("datetime64[us]") if series.dtype.kind == "M" else as_cells(series)
 
 
 def _named(names: list[str], arrays: list[np.ndarray], notes: list[str]) -> dict[str, np.ndarray]:
@@ -148,7 +146,9 @@ def _is_blank(cells: np.ndarray) -> bool:
     return cells.dtype == TEXT and not cells.any()
 
 
-def _frame(columns: dict[str, np.ndarray], index: pd.Index, notes: list[str]) -> pd.DataFrame:
+def _frame(parsed: Parsed, notes: list[str], **options: Any) -> pd.DataFrame:
+    index, named = pd.Index(parsed.lines), _named(parsed.names, parsed.arrays, notes)
+    columns = convert(named, index, notes, marks=parsed.marks, **options)
     empty = [name for name, values in columns.items() if pd.isna(values).all()]
     if len(empty) == len(columns):
         raise InputError("every cell of the table is empty or marked as missing")
@@ -158,4 +158,4 @@ def _frame(columns: dict[str, np.ndarray], index: pd.Index, notes: list[str]) ->
         del columns[name]
     frame = pd.DataFrame(columns, index, copy=False)
     frame.attrs = {"notes": notes, "empty_columns": empty}
-    return frame
+    return in_time_order(frame)
