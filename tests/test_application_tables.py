@@ -98,8 +98,8 @@ def test_the_fourth_column_is_the_price(header):
     assert_allclose(found, RETURNS[["AB"]].assign(cash=0), atol=1e-12)
 
 
-def test_an_unknown_column_beside_quotes_gets_a_warning():
-    with pytest.warns(coco.CocoWarning, match="'Deliverable' counts as an asset.*--exclude"):
+def test_an_unknown_column_beside_quotes_is_refused():
+    with pytest.raises(coco.InputError, match=r"'Deliverable' stands beside.*--exclude"):
         catalog.portfolio(quotes().xs("AB", axis=1, level=1).assign(Deliverable=WIDE["T"]))
 
 
@@ -133,12 +133,12 @@ def test_long_zones_by_date_and_hour_or_by_number():
         assert_allclose(problem.stream.first.data, expected)
     assert named.guide.names == ["east", "west"]
     with pytest.warns(coco.CocoWarning, match="repeat a time.*--by"):
-        catalog.data_centre(table)
+        catalog.data_centre(table, columns="price")
 
 
 def test_a_long_table_with_two_measures():
-    table = LONG.assign(load=RNG.random(90))
-    with pytest.warns(coco.CocoWarning, match="each of price, load.*--columns"):
+    table = LONG.assign(load=RNG.uniform(30, 70, 90))
+    with pytest.raises(coco.InputError, match=r"each of price, load.*--columns"):
         catalog.data_centre(table)
     for options in ({"columns": "price"}, {"exclude": "load"}):
         assert_allclose(catalog.data_centre(table, **options).stream.first.data, WIDE)
@@ -148,7 +148,6 @@ def test_a_long_table_with_two_measures():
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (WIDE.set_axis(["PriceDKK", "Price [€]", "other"], axis=1), "DKK and EUR"),
         (WIDE.mask(np.arange(30)[:, None] % 10 == [0, 1, 2]), "9 of 30 rows have gaps"),
         (pd.concat([WIDE, WIDE[5:8]]), r"3 row\(s\) repeat a time, first 2024-01-06"),
         (WIDE.set_axis(DAYS.where(np.arange(30) != 4)), r"1 row\(s\) have no time"),
@@ -158,6 +157,32 @@ def test_doubtful_prices_get_a_warning(table, message):
     with pytest.warns(coco.CocoWarning, match=message):
         problem = catalog.data_centre(table)
     assert any(note.startswith("Warning") for note in problem.guide.notes)
+
+
+def test_prices_in_two_currencies_are_refused_unless_they_are_named():
+    table = WIDE.set_axis(["PriceDKK", "Price [€]", "other"], axis=1)
+    with pytest.raises(coco.InputError, match=r"DKK and EUR.*--columns"):
+        catalog.data_centre(table)
+    with pytest.warns(coco.CocoWarning, match="DKK and EUR"):
+        catalog.data_centre(table, columns=list(table))
+
+
+@pytest.mark.parametrize("spelling", ["{:02} - {:02}", "{}:00 - {}:00", "H{}"])
+def test_autumn_may_repeat_an_hour_that_has_a_column_of_its_own(spelling):
+    def table(day, hours):
+        written = [spelling.format(hour, hour + 1) for hour in hours]
+        return WIDE[:6].reset_index(drop=True).assign(Date=day, Hours=written)
+
+    kept = catalog.data_centre(table("2023-10-29", [0, 1, 2, 2, 3, 4])).stream.first.data
+    assert_allclose(kept, WIDE[:6])
+    for day, again in (("2023-10-29", 9), ("2023-07-29", 2)):
+        with pytest.warns(coco.CocoWarning, match="repeat a time"):
+            catalog.data_centre(table(day, [0, 1, again, again, 10, 11]))
+
+
+def test_per_cent_signs_in_another_column_leave_the_returns_alone():
+    table = (100 * RETURNS).assign(share="5%")
+    assert_returns(catalog.portfolio(table, percent=True, exclude="share"))
 
 
 def test_the_hour_that_autumn_repeats_gets_no_warning():

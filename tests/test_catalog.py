@@ -116,20 +116,6 @@ def test_comparator_constants_and_limit(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["portfolio", "ad-budget", "fair-classification"])
-def test_the_natural_form_is_the_same_problem_with_more_noise(name):
-    shaped, natural = (
-        coco.simulate(catalog.PROBLEMS[name](natural=form), coco.Guarded(), rounds=100)
-        for form in (False, True)
-    )
-    shared = [each for each in shaped["coordinate"].values if each != "threshold"]
-    stars = [each["comparator"].sel(coordinate=shared) for each in (shaped, natural)]
-    assert_allclose(*stars, atol=1e-3)
-    constant = "loss_lipschitz" if name == "ad-budget" else "constraint_lipschitz"
-    assert natural[constant] > shaped[constant]
-
-
-@pytest.mark.slow
 def test_shuttle_is_whole_and_its_cap_binds():
     problem = catalog.neyman_pearson()
     assert (problem.stream.first.rows, problem.stream.second.rows) == (49_097 - 3511, 3511)
@@ -139,15 +125,17 @@ def test_shuttle_is_whole_and_its_cap_binds():
 
 
 @pytest.mark.slow
-def test_a_replay_has_the_comparator_of_the_bootstrap():
-    stars = [
-        quietly(
-            catalog.neyman_pearson(PEOPLE, limit=0.3, replay=replay), coco.ScaleFree(), rounds=200
-        )
-        for replay in (False, True)
-    ]
-    assert_allclose(stars[0]["comparator"], stars[1]["comparator"], atol=1e-4)
-    assert [star.attrs["stream"] for star in stars] == ["Paired(Bootstrap, Bootstrap)", "Replay"]
+def test_a_replay_caps_the_mean_loss_on_its_anomalies():
+    problem = catalog.neyman_pearson(PEOPLE, limit=0.3, replay=True)
+    result = quietly(problem, coco.ScaleFree(), rounds=200)
+    rows, anomalous = problem.stream.data[0][0], PEOPLE["paid"].to_numpy() == 1
+    w = cp.Variable(rows.shape[1])
+    capped = [cp.mean(cp.logistic(-rows[anomalous] @ w)) <= 0.3, cp.norm(w) <= 2]
+    cp.Problem(cp.Minimize(cp.mean(cp.logistic(rows[~anomalous] @ w))), capped).solve()
+    assert_allclose(result["comparator"], w.value, atol=1e-3)
+    loss = catalog.outcomes(problem, coco.ScaleFree(), rounds=200, seeds=1)["loss on anomalies"]
+    violation = result["violation"].sel(round=200).item()
+    assert loss["ScaleFree"] == pytest.approx(0.3 + violation / anomalous.sum(), rel=1e-4)
 
 
 @pytest.mark.slow

@@ -313,10 +313,9 @@ def test_mistakes_are_named(call, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("natural", [False, True])
 @pytest.mark.parametrize("name", ["portfolio", "ad-budget", "fair-classification"])
-def test_applications_end_within_2_percent_of_their_limits_in_either_form(name, natural):
-    problem = coco.catalog.PROBLEMS[name](natural=natural)
+def test_applications_end_within_2_percent_of_their_limits(name):
+    problem = coco.catalog.PROBLEMS[name]()
     result = coco.simulate(problem, coco.Guarded(), rounds=10_000, seeds=32)
     excess = result["violation"].sel(round=10_000).mean("seed").max() / 10_000
     assert excess < 0.02 * problem.params["limit"]

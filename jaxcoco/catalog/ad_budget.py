@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from jaxcoco._common import checks
-from jaxcoco.catalog.application import Application, Guide, rows
-from jaxcoco.catalog.headings import named, words_of
+from jaxcoco.catalog.application import Application, Guide, known, rows
+from jaxcoco.catalog.headings import named
 from jaxcoco.catalog.table import Column, Data, Table
 from jaxcoco.domains import Box
 from jaxcoco.errors import InputError
 from jaxcoco.limits import Limit
+from jaxcoco.tables.fields import words_of
 
 MOST_SEGMENTS = 1000
 NAMES = {
@@ -30,6 +31,17 @@ def _impressions(count: int = 50_000) -> pd.DataFrame:
     return pd.DataFrame({"click": rng.random(count) < score, "price": price, "score": score})
 
 
+def _by_score(scores: pd.Series, bins: int, replay: bool) -> tuple[np.ndarray, list[str]]:
+    """Each row's group, by the share of the known scores below its own, and the groups' names."""
+    seen = known(scores, replay)
+    groups = ((seen.rank(method="min") - 1) * bins // seen.count()).to_numpy(int)
+    if replay:
+        return groups, [f"score rank {i / bins:.0%} to {(i + 1) / bins:.0%}" for i in range(bins)]
+    index = pd.factorize(groups, sort=True)[0]
+    ends = scores.groupby(index).agg(["min", "max"]).to_numpy()
+    return index, [f"score {low:.3g} to {high:.3g}" for low, high in ends]
+
+
 def ad_budget(
     data: Data | None = None,
     *,
@@ -40,7 +52,6 @@ def ad_budget(
     bins: int = 8,
     limit: float | None = None,
     replay: bool = False,
-    natural: bool = False,
 ) -> Application:
     """Buy a share of each segment's traffic for most clicks, within a spend per impression.
 
@@ -48,18 +59,18 @@ def ad_budget(
     round's impression is in, the loss is −x · reward and the constraint is x · price − limit.
 
     Args:
-        data: A path, a DataFrame or an array with a row for each impression; by default synthetic.
+        data: A path, a frame or an array with a row for each impression; by default synthetic.
             Columns called click, price, score and segment are found by name; in a table without a
             header the first three are taken in that order.
         click: The column that says whether an impression was clicked.
         price: The column of prices.
-        score: The column of predicted click rates. The reward is the segment's mean score; without
-            scores it is the click itself.
-        segment: The column of segments. By default they are `bins` equal groups by score.
+        score: The column of predicted click rates, which are the rewards. A drawn row gets its
+            segment's mean, and a replayed row its own. Without scores the reward is the click.
+        segment: The column of segments. By default they are `bins` equal groups by score, which
+            a replay ranks among the rows so far.
         bins: The number of those groups.
         limit: The mean spend on an impression offered. By default half the mean price.
         replay: Play the rows in order. By default they are drawn with replacement.
-        natural: Reward an impression with its own score, and not its segment's mean.
 
     Returns:
         A Problem with valid constants. Its `guide.notes` say what was dropped or guessed.
@@ -100,21 +111,17 @@ def ad_budget(
     if not prices.any() or not rewards.any():
         raise InputError(f"column {(rewards if prices.any() else prices).name!r} is 0 in every row")
     if chosen["segment"] is None:
-        ranks = groups.rank(method="min") - 1
-        groups = np.floor(ranks * checks.count("bins", bins) / len(groups))
-    index, segments = pd.factorize(groups, sort=True)
-    if (count := len(segments)) > MOST_SEGMENTS:
-        raise InputError(f"there are {count:,} segments, and the limit is {MOST_SEGMENTS:,}")
-    if chosen["segment"] is None:
-        ends = rewards.groupby(index).agg(["min", "max"]).to_numpy()
-        titles = [f"score {low:.3g} to {high:.3g}" for low, high in ends]
+        index, titles = _by_score(groups, checks.count("bins", bins), replay)
     else:
-        titles = named((f"{s:.15g}" if isinstance(s, float) else s for s in segments), "segment")
+        index, segments = pd.factorize(groups, sort=True)
+        titles = named((f"{s:.16g}" if isinstance(s, float) else s for s in segments), "segment")
+    if (count := len(titles)) > MOST_SEGMENTS:
+        raise InputError(f"there are {count:,} segments, and the limit is {MOST_SEGMENTS:,}")
     limit = checks.number("limit", prices.mean() / 2 if limit is None else limit, sweep=False)
 
-    if not checks.flag("natural", natural) and scores is not None:
-        # A decision treats a segment alike, so its mean score is all that matters. One outlying
-        # score would otherwise set Lf, and make ScaleFree starve the budget for 1e4 rounds.
+    if scores is not None and not replay:
+        # A decision treats a segment alike, so a draw from it is worth its mean score. Outlying
+        # scores would otherwise set Lf and shorten the steps. A replay cannot know that mean.
         rewards = rewards.groupby(index).transform("mean")
 
     def share(x: Any, z: Any) -> Any:
@@ -138,15 +145,15 @@ def ad_budget(
     def limits(p: Any) -> list[Limit]:
         return [Limit("spend per round", p["limit"])]
 
-    even = np.full(len(segments), min(1, limit / prices.mean()))
+    even = np.full(count, min(1, limit / prices.mean()))
     impressions = {"segment": index, "price": prices, "click": clicks, "reward": rewards}
     source = "synthetic impressions" if data is None else "your table"
     rule = f"spend per round ≤ {limit:.4g}"
     return Application(
         loss=lambda x, z: -share(x, z) * z["reward"],
         constraint=lambda x, z, p: share(x, z) * z["price"] - p["limit"],
-        stream=rows(impressions, replay),
-        domain=Box(np.zeros(len(segments)), 1),
+        stream=rows(impressions, replay, table.notes),
+        domain=Box(np.zeros(count), 1),
         loss_lipschitz=rewards.max(),
         constraint_lipschitz=prices.max(),
         constraint_bound=max(prices.max() - limit, limit),

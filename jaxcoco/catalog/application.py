@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxcoco._common import checks
 from jaxcoco._common.trees import Tree, static
@@ -31,8 +32,20 @@ class Application(Problem):
         return self.guide.names if self.guide else ()
 
 
-def rows(data: Tree, replay: bool) -> Stream:
-    return Replay(data) if checks.flag("replay", replay) else Bootstrap(data)
+def rows(data: Tree, replay: bool, notes: list[str]) -> Stream:
+    if not checks.flag("replay", replay):
+        return Bootstrap(data)
+    notes.append(
+        "A round's data comes from its own row and earlier ones. The choice of columns and "
+        "categories, the constants and any default limit use the whole table."
+    )
+    return Replay(data)
+
+
+def known(values: Any, replay: bool) -> Any:
+    """The rows that a round may take statistics of: in a replay its own and the earlier ones."""
+    values = pd.DataFrame(values) if values.ndim > 1 else pd.Series(values)
+    return values.expanding() if checks.flag("replay", replay) else values
 
 
 def largest_norm(matrix: np.ndarray) -> float:

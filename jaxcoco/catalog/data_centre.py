@@ -2,16 +2,19 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from jaxcoco._common import checks
+from jaxcoco.catalog import kinds
 from jaxcoco.catalog.application import Application, Guide, largest_norm, means, rows
-from jaxcoco.catalog.headings import currencies_in, named, words_of
+from jaxcoco.catalog.headings import currencies_in, named
 from jaxcoco.catalog.table import Columns, Data, Table
 from jaxcoco.domains import Box
 from jaxcoco.errors import InputError
 from jaxcoco.limits import Limit
 from jaxcoco.streams import Bootstrap, Paired
+from jaxcoco.tables.fields import words_of
 
 AVERAGES = {"∅", "ø", "average", "avg", "mean"}
 QUANTILES = 2**14  # arrivals are drawn from this many equal slices of the Poisson law, so G exists
@@ -21,6 +24,11 @@ def _hourly_prices(hours: int = 8760, zones: int = 10) -> np.ndarray:
     rng = np.random.default_rng(0)
     daily = np.sin(2 * np.pi * (np.arange(hours)[:, None] / 24 + rng.random(zones) / 4))
     return np.linspace(40, 110, zones) * (1 + 0.3 * daily) + rng.normal(0, 15, (hours, zones))
+
+
+def _other_scale(prices: pd.DataFrame) -> kinds.Odd:
+    """Zones seldom differ by 7 times, which is 8.45 dB."""
+    return kinds.other_scale(10 * np.log10(prices.abs().mean().clip(1e-300)), gap=8.45)
 
 
 def data_centre(
@@ -45,7 +53,7 @@ def data_centre(
     way.
 
     Args:
-        data: A path, a DataFrame or an array of electricity prices, with a row for each round and a
+        data: A path, a frame or an array of electricity prices, with a row for each round and a
             column for each zone; by default synthetic.
         columns: The zones to use; by default every column of prices that is not an average.
         by: In a long table, the column that names each row's zone. By default it is
@@ -74,10 +82,11 @@ def data_centre(
         averages = [label for label in table.remaining() if AVERAGES & set(words_of(label))]
         if len(averages) < len(table.remaining()) / 2:
             table.drop(averages, "an average of zones")
-    (chosen,) = table.complete(table.numbers(columns))
+    tests = [kinds.constant, kinds.labels, _other_scale, kinds.copies, kinds.average]
+    (chosen,) = table.complete(table.numbers(columns, tests))
     if len(currencies := currencies_in(chosen)) > 1:
-        remedy = "keep one currency's with columns= (--columns)"
-        table.warn(f"columns in {' and '.join(currencies)} count as zones of their own; {remedy}")
+        doubt = f"prices in {' and '.join(currencies)} would count as zones of their own"
+        (table.refuse if columns is None else table.warn)(doubt)
     prices, names = chosen.to_numpy(), named(chosen, "zone")
     zones = prices.shape[1]
     capacity = zones * servers * 4 * np.log1p(4 * peak)
@@ -105,7 +114,7 @@ def data_centre(
     return Application(
         loss=lambda power, z, p: p["servers"] * (z[0] @ power),
         constraint=lambda power, z, p: z[1] - p["servers"] * 4 * jnp.log1p(4 * power).sum(),
-        stream=Paired(rows(prices, replay), Bootstrap(arrivals)),
+        stream=Paired(rows(prices, replay, table.notes), Bootstrap(arrivals)),
         domain=Box(np.zeros(zones), peak),
         loss_lipschitz=servers * largest_norm(prices) or 1,
         constraint_lipschitz=16 * servers * zones**0.5,

@@ -5,10 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import optimize, special
 
 from jaxcoco._common import checks
-from jaxcoco.catalog.application import Application, Guide, largest_norm, rows
+from jaxcoco.catalog.application import Application, Guide, known, largest_norm, rows
 from jaxcoco.catalog.features import binary, design
 from jaxcoco.catalog.table import Column, Columns, Data, Table
 from jaxcoco.domains import Ball
@@ -49,16 +50,16 @@ def fair_classification(
     limit: float | None = None,
     radius: float = 2,
     replay: bool = False,
-    natural: bool = False,
 ) -> Application:
     """Classify well while the covariance of score and group stays within a limit, on both sides.
 
     The decision is the weights w of a linear classifier. A row with features a and the label y = ±1
     has the score w · a and the loss ln(1 + exp(−y w · a)). The two constraints are ±cov(score,
-    group) − limit.
+    group) − limit. A round's term of the covariance is averaged over its row and the three before,
+    which keeps its mean and halves its noise.
 
     Args:
-        data: A path, a DataFrame or an array with a row for each case; by default synthetic.
+        data: A path, a frame or an array with a row for each case; by default synthetic.
         label: The column to predict; by default the one called "label".
         group: The column of groups; by default the one called "group". Neither it nor
             the label is a feature, nor is any copy of them.
@@ -70,8 +71,6 @@ def fair_classification(
         limit: On |cov(score, group)|. By default half that of a classifier that ignores it.
         radius: That of the ball of weights, which act on standardised features.
         replay: Play the rows in order. By default they are drawn with replacement.
-        natural: Use each row's own term of the covariance. By default it is averaged over four
-            rows, which keeps its mean and halves its noise.
 
     Returns:
         A Problem with valid constants. Its `guide.notes` say what was dropped or guessed.
@@ -88,27 +87,25 @@ def fair_classification(
     """
     radius = checks.number("radius", radius, sweep=False)
     table = Table(_applicants() if data is None else data, exclude)
-    labels = table.column("label", "label" if label is None and "label" in table.frame else label)
-    groups = table.column("group", "group" if group is None and "group" in table.frame else group)
-    features, labels, groups = table.complete(table.numbers(columns, text=True), labels, groups)
+    labels = table.classes("label", "label" if label is None and "label" in table.frame else label)
+    groups = table.classes("group", "group" if group is None and "group" in table.frame else group)
+    features, labels, groups = table.complete(table.features(columns), labels, groups)
     is_positive = binary(table, "label", labels, positive)
     in_group = binary(table, "group", groups, protected)
-    matrix, names = design(table, features, {"label": is_positive, "group": in_group})
-    sign, centred = 2.0 * is_positive - 1, in_group - in_group.mean()
+    matrix, names = design(table, features, {"label": is_positive, "group": in_group}, replay)
+    sign, centred = 2.0 * is_positive - 1, in_group - np.asarray(known(in_group, replay).mean())
     plain = _plain_fit(matrix * sign[:, None], radius)
     if limit is None:
         limit = abs(centred @ matrix @ plain) / len(matrix) / 2
     limit = checks.number("limit", limit, sweep=False)
-    slopes = matrix * centred[:, None]  # the covariance is w · their mean
-    if not checks.flag("natural", natural):  # ScaleFree's violation grows with their noise
-        terms = slopes * (np.arange(matrix.shape[1]) < matrix.shape[1] - 1)  # the intercept's is 0
-        slopes = np.mean([np.roll(terms, lag, axis=0) for lag in range(WINDOW)], axis=0)
+    terms = matrix * centred[:, None]  # the covariance is w · their mean
+    terms[:, -1] = 0  # as it is for the intercept
+    before = np.pad(terms, [(WINDOW - 1, 0), (0, 0)], "constant" if replay else "wrap")
+    slopes = sliding_window_view(before, WINDOW, axis=0).mean(axis=-1)
     reach = largest_norm(slopes)
 
     def by_group(count: Callable) -> Callable:
-        return lambda w, z: (
-            count(z["row"] @ w > 0, z) * jnp.stack([z["group"] <= 0, z["group"] > 0])
-        )
+        return lambda w, z: count(z["row"] @ w > 0, z) * jnp.stack([1 - z["member"], z["member"]])
 
     metrics = {
         "members": by_group(lambda chosen, z: 1),
@@ -130,12 +127,19 @@ def fair_classification(
     def limits(p: Any) -> list[Limit]:
         return [Limit(name, p["limit"]) for name in ("covariance", "negative covariance")]
 
+    cases = {
+        "row": matrix,
+        "sign": sign,
+        "group": centred,
+        "slope": slopes,
+        "member": in_group * 1.0,
+    }
     source = "synthetic applicants" if data is None else "your table"
     rule = f"|covariance| ≤ {limit:.4g}"
     return Application(
         loss=lambda w, z: jax.nn.softplus(-z["sign"] * (z["row"] @ w)),
         constraint=lambda w, z, p: jnp.array([1, -1]) * (z["slope"] @ w) - p["limit"],
-        stream=rows({"row": matrix, "sign": sign, "group": centred, "slope": slopes}, replay),
+        stream=rows(cases, replay, table.notes),
         domain=Ball(np.zeros(matrix.shape[1]), radius),
         loss_lipschitz=largest_norm(matrix),
         constraint_lipschitz=reach,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcoco.catalog.application import known
 from jaxcoco.catalog.table import Table
 from jaxcoco.errors import InputError
 
@@ -38,7 +39,7 @@ def binary(table: Table, role: str, series: pd.Series, positive: Any = None) -> 
 
 
 def design(
-    table: Table, features: pd.DataFrame, hidden: dict[str, np.ndarray]
+    table: Table, features: pd.DataFrame, hidden: dict[str, np.ndarray], replay: bool
 ) -> tuple[np.ndarray, list[str]]:
     """Centred features and an intercept, and their names. Copies of `hidden` are left out."""
     unfit = {"the same in every row": [name for name in features if features[name].nunique() == 1]}
@@ -55,25 +56,25 @@ def design(
     table.report_use(features.columns)
 
     dummies = pd.get_dummies(features, dtype=float, prefix_sep=" = ")
-    matrix = dummies.to_numpy(float)
     names = [re.sub(r"^(?=\d{1,3}( = |$))", "column ", str(name)) for name in dummies]
-    low, high = matrix.min(axis=0), matrix.max(axis=0)
+    seen = known(dummies, replay)
     # Standardising a rare indicator would make it huge, so it keeps a unit range.
-    two_valued = ((matrix == low) | (matrix == high)).all(axis=0)
-    spread = np.where(high > low, np.where(two_valued, high - low, matrix.std(axis=0)), 1)
-    scaled = (matrix - matrix.mean(axis=0)) / spread
+    second = dummies.where(dummies != dummies.iloc[0]).bfill().iloc[0]
+    two_valued = known((dummies == dummies.iloc[0]) | (dummies == second), replay).min() > 0
+    spread = np.where(two_valued, seen.max() - seen.min(), seen.std(ddof=0))
+    scaled = (dummies - seen.mean()).to_numpy() / np.where(spread > 0, spread, 1)
+    table.notes += ["Standardised each row by the rows up to it."] * bool(replay)
     if clipped := np.count_nonzero(np.abs(scaled) > CLIP):
         share = f"{clipped:,} of {scaled.size:,}"
         table.notes.append(f"Clipped {share} feature values to {CLIP} standard deviations.")
-    _warn_of_leaks(table, scaled, two_valued, names, hidden["label"])
-    return np.column_stack([scaled.clip(-CLIP, CLIP), np.ones(len(matrix))]), [*names, "intercept"]
+    _warn_of_leaks(table, dummies.to_numpy(), names, hidden["label"])
+    return np.column_stack([scaled.clip(-CLIP, CLIP), np.ones(len(scaled))]), [*names, "intercept"]
 
 
-def _warn_of_leaks(
-    table: Table, centred: np.ndarray, two_valued: np.ndarray, names: list[str], label: np.ndarray
-) -> None:
-    norms = np.linalg.norm(centred, axis=0) * label.std() * len(label) ** 0.5
-    correlation = np.abs(label @ centred) / np.where(norms > 0, norms, 1)
+def _warn_of_leaks(table: Table, values: np.ndarray, names: list[str], label: np.ndarray) -> None:
+    norms = values.std(axis=0) * label.std() * len(label)
+    correlation = np.abs((label - label.mean()) @ values) / np.where(norms > 0, norms, 1)
+    two_valued = ((values == values.min(axis=0)) | (values == values.max(axis=0))).all(axis=0)
     near = correlation >= np.where(two_valued, 0.85, 0.95)
     if near.any() and len(label) >= 20:
         found = ", ".join(f"{names[i]!r} ({correlation[i]:.2f})" for i in np.flatnonzero(near)[:5])

@@ -5,17 +5,13 @@ from collections.abc import Hashable, Iterable
 
 import pandas as pd
 
-CLOCKS = {"t", "time", "timestamp", "date", "dt", "unix", "epoch"}
+from jaxcoco.tables.fields import words_of
+from jaxcoco.tables.times import UNITS, is_clock, is_whole
+
 IDS = {"id", "index", "unnamed", "row"}
-CALENDAR = {"year", "quarter", "month", "week", "weekday", "day", "hour", "minute"}
+CALENDAR = {*UNITS, "weekday"}
 _MONEY = "EUR|USD|GBP|CHF|JPY|DKK|NOK|SEK|PLN|CZK|HUF|RON|BGN|TRY|CAD|AUD|NZD|CNY|INR|BRL"
 _CURRENCY_NAME = re.compile(rf"(?<![A-Z])(?:{_MONEY})(?![A-Z])|(?<=_)(?:{_MONEY.lower()})(?![a-z])")
-
-
-def words_of(label: Hashable) -> list[str]:
-    """`AAPL.Close`, `trade_dt` and `customerId` are two words each."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", " ", str(label))
-    return re.findall(r"[^\W_]+|[∅%]", spaced.lower())
 
 
 def currencies_in(labels: Iterable[Hashable]) -> list[str]:
@@ -23,26 +19,18 @@ def currencies_in(labels: Iterable[Hashable]) -> list[str]:
     return sorted({code.upper() for code in _CURRENCY_NAME.findall(text)})
 
 
-def is_clock(label: Hashable, series: pd.Series) -> bool:
-    words = words_of(label)
-    if not CLOCKS & set(words) or series.dtype.kind not in "iuf":
+def is_bookkeeping(series: pd.Series, calendar: bool) -> bool:
+    """Whether a column numbers or dates the rows. An hour or a year can be a feature, no price."""
+    words = set(words_of(series.name))
+    if series.dtype.kind != "f":
         return False
-    values = series.dropna()
-    ordered = values.is_monotonic_increasing or values.is_monotonic_decreasing
-    return ordered if words[0] in ("t", "time") or len(words) > 2 else bool((values % 1 == 0).all())
-
-
-def is_bookkeeping(label: Hashable, series: pd.Series, calendar: bool) -> bool:
-    """Whether a column numbers or dates the rows. An hour can be a feature, but no price."""
-    if series.dtype.kind not in "iuf":
-        return False
-    words = set(words_of(label))
-    counts = len(series) > 2 and series.iloc[0] in (0, 1) and (series.diff().iloc[1:] == 1).all()
-    named = words & IDS or (calendar and words & CALENDAR)
+    steps = series.diff().iloc[1:].unique().tolist()
+    counts = len(series) > 2 and series.min() in (0, 1) and steps in ([1], [-1])
     # Such as a spreadsheet's day numbers, under "Hour".
     serial = calendar and words <= CALENDAR | {"utc"} and series.between(25e3, 60e3).all()
-    whole = named and (serial or (series.dropna() % 1 == 0).all())
-    return bool(counts or whole or is_clock(label, series))
+    numbered = words & (IDS | CALENDAR if calendar else IDS) and (serial or is_whole(series))
+    clock = is_clock(series) and (calendar or not series.between(1800, 2200).all())
+    return bool(counts or numbered or clock)
 
 
 def named(labels: Iterable[Hashable], kind: str) -> list[str]:

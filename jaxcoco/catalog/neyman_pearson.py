@@ -4,12 +4,12 @@ import jax
 import numpy as np
 
 from jaxcoco._common import checks
-from jaxcoco.catalog.application import Application, Guide, largest_norm
+from jaxcoco.catalog.application import Application, Guide, largest_norm, rows
 from jaxcoco.catalog.features import binary, design
 from jaxcoco.catalog.table import Column, Columns, Data, Table, shipped
 from jaxcoco.domains import Ball
 from jaxcoco.limits import Limit
-from jaxcoco.streams import Bootstrap, Paired, Replay, Stream
+from jaxcoco.streams import Bootstrap, Paired, Stream
 
 
 def neyman_pearson(
@@ -30,7 +30,7 @@ def neyman_pearson(
     limit.
 
     Args:
-        data: A path, a DataFrame or an array with a row for each case. The default is Statlog
+        data: A path, a frame or an array with a row for each case. The default is Statlog
             Shuttle (NASA, through UCI).
         label: The column that marks anomalies; by default the last.
         positive: Its value for an anomaly. By default 1 among 0 or −1 and 1, and else the rarer of
@@ -39,7 +39,8 @@ def neyman_pearson(
         exclude: Columns to leave out.
         limit: The cap on the expected logistic loss on anomalous rows.
         radius: That of the ball of weights, which act on standardised features.
-        replay: Meet the rows in order, one a round. Otherwise a round draws one row of each class.
+        replay: Meet the rows in order, one a round: a normal row has only a loss, and an anomaly
+            only a constraint. Otherwise a round draws one row of each class.
 
     Returns:
         A Problem with valid constants. Its `guide.notes` say what was dropped or guessed.
@@ -59,16 +60,17 @@ def neyman_pearson(
     if label is None:
         label = table.frame.columns[-1]
         table.notes.append(f"Took the last column, {label!r}, as the label.")
-    marks = table.column("label", label)
-    features, marks = table.complete(table.numbers(columns, text=True), marks)
+    marks = table.classes("label", label)
+    features, marks = table.complete(table.features(columns), marks)
     anomalous = binary(table, "label", marks, positive)
-    matrix, names = design(table, features, {"label": anomalous})
+    matrix, names = design(table, features, {"label": anomalous}, replay)
 
-    # Either way a round holds (row, weight) for each class, and the expectations are the same.
+    # Either way a round holds (row, weight) for each class. In a replay one weight is 0, since
+    # weighting by the shares of the classes would need the later rows.
     stream: Stream
-    if checks.flag("replay", replay):
-        normal, rare = ((matrix, mask / mask.mean()) for mask in (~anomalous, anomalous))
-        stream = Replay((normal, rare))
+    if replay:
+        normal, rare = ((matrix, mask.astype(float)) for mask in (~anomalous, anomalous))
+        stream = rows((normal, rare), replay, table.notes)
     else:
         normal, rare = ((matrix[mask], np.ones(mask.sum())) for mask in (~anomalous, anomalous))
         stream = Paired(Bootstrap(normal), Bootstrap(rare))
@@ -87,11 +89,13 @@ def neyman_pearson(
         return {
             "false alarm rate": totals["false alarms"] / totals["normal rows"],
             "missed anomaly rate": totals["missed anomalies"] / totals["anomalies"],
-            "loss on normal rows": totals["loss on normal rows"] / rounds,
-            "loss on anomalies": totals["loss on anomalies"] / rounds,
+            "loss on normal rows": totals["loss on normal rows"] / totals["normal rows"],
+            "loss on anomalies": totals["loss on anomalies"] / totals["anomalies"],
         }
 
     def limits(p: Any) -> list[Limit]:
+        if replay:  # Only anomalies add to the violation, so their share is part of its scale.
+            return [Limit("excess loss on anomalies", 0, p["limit"] * anomalous.mean(), "the cap")]
         return [Limit("loss on anomalies", p["limit"])]
 
     alarm = np.eye(matrix.shape[1])[-1] * min(radius, max(-np.log(np.expm1(limit)), 1e-6))
@@ -99,7 +103,7 @@ def neyman_pearson(
     rule = f"loss on anomalies ≤ {limit:.4g}"
     return Application(
         loss=lambda w, z: z[0][1] * jax.nn.softplus(z[0][0] @ w),
-        constraint=lambda w, z, p: z[1][1] * jax.nn.softplus(-z[1][0] @ w) - p["limit"],
+        constraint=lambda w, z, p: z[1][1] * (jax.nn.softplus(-z[1][0] @ w) - p["limit"]),
         stream=stream,
         domain=Ball(np.zeros(matrix.shape[1]), radius),
         loss_lipschitz=largest_norm(normal[0] * normal[1][:, None]),

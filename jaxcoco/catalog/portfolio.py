@@ -36,7 +36,6 @@ def portfolio(
     invert: bool = False,
     cash: bool = False,
     replay: bool = False,
-    natural: bool = False,
 ) -> Application:
     """Grow wealth under a limit on the CVaR of the daily loss (ECB exchange rates by default).
 
@@ -47,7 +46,7 @@ def portfolio(
         loss = −ln(1 + r · w),    constraint = v + max(−r · w − v, 0) / (1 − level) − limit
 
     Args:
-        data: A path, a DataFrame or an array of prices, with a row for each day and a column for
+        data: A path, a frame or an array of prices, with a row for each day and a column for
             each asset. The default is the European Central Bank's euro reference rates.
         columns: The assets to use; by default every column of prices.
         by: In a long table, the column that names each row's asset. By default it is
@@ -60,7 +59,6 @@ def portfolio(
         invert: The table holds units of each asset for one of money, as the ECB's rates do.
         cash: Add an asset whose price never moves.
         replay: Play the rows in order. By default they are drawn with replacement.
-        natural: Let `threshold` be v itself, and leave each day's mean return in the gradient.
 
     Returns:
         A Problem with valid constants. Its `guide.notes` say what was dropped or guessed.
@@ -97,19 +95,17 @@ def portfolio(
 
     # Weights sum to 1, so a day's mean return can be split off. The gradient keeps only the
     # spread around it, the part that a move on the simplex can feel.
-    natural = checks.flag("natural", natural)
-    mean = np.zeros(len(changes)) if natural else changes.mean(axis=1)
+    mean = changes.mean(axis=1)
     spread = changes - mean[:, None]
     # The threshold is the value at risk, at most the limit. It is decided as a share of the limit,
     # which gives it a range like the weights'.
     lowest = min(0.0, np.quantile(-changes.max(axis=1), level) / limit)
-    top, unit = (limit, 1) if natural else (1, limit)
 
     def gain(x: Any, z: Any) -> Any:
         return z[0] + z[1] @ x["weights"]
 
     def excess(x: Any, z: Any, p: Any) -> Any:
-        threshold = x["threshold"] * (1 if natural else p["limit"])
+        threshold = x["threshold"] * p["limit"]
         return threshold + p["tail"] * jnp.maximum(-gain(x, z) - threshold, 0) - p["limit"]
 
     # CVaR is the least v + tail · mean max(loss − v, 0). Each of a run's worst days is tried for v,
@@ -141,7 +137,7 @@ def portfolio(
     def limits(p: Any) -> list[Limit]:
         return [Limit("estimated CVaR", p["limit"], outcome="realised CVaR")]
 
-    names = ["(value at risk)" if natural else "(value at risk ÷ limit)", *names]
+    names = ["(value at risk ÷ limit)", *names]
     worst = max(v + tail * max(-changes.min() - v, 0) for v in (lowest * limit, limit))
     equal = {"weights": np.full(assets, 1 / assets), "threshold": 0.0}
     source = "euro reference rates (European Central Bank)" if data is None else "your table"
@@ -149,10 +145,10 @@ def portfolio(
     return Application(
         loss=lambda x, z: -jnp.log1p(gain(x, z)),
         constraint=excess,
-        stream=rows((mean, spread), replay),
-        domain=Product({"weights": Simplex(assets), "threshold": Box(lowest * top, top)}),
+        stream=rows((mean, spread), replay, table.notes),
+        domain=Product({"weights": Simplex(assets), "threshold": Box(lowest, 1)}),
         loss_lipschitz=largest_norm(spread / (1 + changes.min(axis=1, keepdims=True))) or 1,
-        constraint_lipschitz=np.hypot(tail * largest_norm(spread), max(tail - 1, 1) * unit),
+        constraint_lipschitz=np.hypot(tail * largest_norm(spread), max(tail - 1, 1) * limit),
         constraint_bound=max(worst - limit, (1 - lowest) * limit),
         params={"limit": limit, "tail": tail},
         limit=limits,

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcoco.catalog.headings import words_of
-from jaxcoco.catalog.long_form import times_of
+from jaxcoco.catalog import kinds
 from jaxcoco.catalog.table import Table
 from jaxcoco.catalog.tickers import other_quotes, quotes_in
+from jaxcoco.tables.fields import shown, words_of
+from jaxcoco.tables.numbers import DIVIDED
+from jaxcoco.tables.times import times_of
 
 AS_RETURNS = "returns=True (--returns), or percent=True (--percent) if 1.5 means 1.5%"
-AS_NO_ASSET = "leave out what is no asset with exclude= (--exclude)"
+AS_NO_ASSET = "choose the assets with columns= (--columns) or exclude= (--exclude)"
 
 
 def _leave_out_what_is_no_price(table: Table, returns: bool) -> None:
@@ -23,17 +25,6 @@ def _leave_out_what_is_no_price(table: Table, returns: bool) -> None:
     table.drop([label for label in rest if unwanted & set(words_of(label))], "not a price")
 
 
-def _years_forward(table: Table, given: pd.DataFrame) -> pd.DataFrame:
-    """A bare year orders no rows elsewhere, but prices that run backward have other returns."""
-    years = [table.frame[k] for k in table.frame if str(k).lower() in ("year", "jahr")]
-    backward = years and years[0].is_monotonic_decreasing and years[0].nunique() > 1
-    if not backward or times_of(table.frame) is not None:
-        return given
-    table.notes[:] = [note for note in table.notes if "years run newest first" not in note]
-    table.notes.append("Reversed the rows: the years ran newest first.")
-    return given[::-1]
-
-
 def asset_returns(
     table: Table, columns: Any, invert: bool, returns: bool, percent: bool
 ) -> pd.DataFrame:
@@ -42,15 +33,18 @@ def asset_returns(
     single = {label for _, label in quotes_in(table.remaining()).get("", [])}
     if columns is None:
         _leave_out_what_is_no_price(table, returns)
-    (given,) = table.complete(table.numbers(columns), least=3 - returns)
+    own: list[kinds.Test] = [kinds.volumes, kinds.bars, kinds.same_asset]
+    if returns:
+        own = [lambda values: kinds.no_returns(values / (100 if percent else 1)), kinds.copies]
+    chosen = table.numbers(columns, [kinds.constant, kinds.labels, *own])
+    (given,) = table.complete(chosen, least=3 - returns)
     if columns is None and single & set(given) and (more := [k for k in given if k not in single]):
-        table.warn(f"{more[0]!r} counts as an asset, beside one asset's quotes; {AS_NO_ASSET}")
-    given = _years_forward(table, given)
+        table.refuse(f"{more[0]!r} stands beside the quotes of one asset")
     # Such as 1.01 for a gain of 1%, which as prices would swing back every other day.
     ratios = len(given) >= 10 and (given > 0).all(axis=None) and _hover_near_one(given.to_numpy())
     if returns:
-        signed = any(str(cell).endswith("%") for cell in table.frame.loc[:, given.columns].iloc[0])
-        signed |= any(note.startswith("Divided the percentages") for note in table.notes)
+        sources = [*given, *(k for k, own in table.measures.items() if set(own) & set(given))]
+        signed = any(DIVIDED.format(shown(label)) in table.notes for label in sources)
         values = given if signed else given / 100 if percent else given - ratios
         if ratios and not percent:
             table.notes.append("Read the values as price ratios: 1.01 is a gain of 1%.")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Iterable
 
-from jaxcoco.catalog.headings import words_of
+from jaxcoco.tables.fields import words_of
 
 CLOSES = ("adj close", "adjusted close", "adjusted", "close", "close/last", "last", "price")
 OTHERS = (
@@ -25,8 +25,7 @@ Quotes = dict[str, list[tuple[int, Hashable]]]  # each asset's columns, under th
 def _grouped(labels: list[Hashable], form: re.Pattern) -> Quotes:
     found: Quotes = {}
     for label in labels:
-        text = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-        if match := form.fullmatch(text):
+        if match := form.fullmatch(str(label)):
             rank = _RANKS[re.sub(r"[\W_]", "", match["field"].lower())]
             found.setdefault(match["asset"] or "", []).append((rank, label))
     ranks = {rank for own in found.values() for rank, _ in own}

@@ -35,7 +35,7 @@ def show_options(name: str) -> None:
     flags, options = {field.name for field in dataclasses.fields(Setup)}, {}
     for option, parameter in inspect.signature(build).parameters.items():
         text, default = meanings.get(option, ""), parameter.default
-        text = text.replace("A path, a DataFrame or an array", DATA).replace("`", "")
+        text = text.replace("A path, a frame or an array", DATA).replace("`", "")
         if isinstance(default, bool):
             typed = (
                 f"--{option}" if option in flags else f"--set {option}={str(not default).lower()}"
