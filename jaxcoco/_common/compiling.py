@@ -18,6 +18,8 @@ SOON = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
 }
+# For a small loop that runs for long, which is worth LLVM's time.
+FAST = SOON | {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 _trying = threading.Lock()  # else one thread reads from JAX's disk cache what another is writing
 
 
@@ -29,10 +31,10 @@ def accepted(wanted: dict[str, Any], device: Any) -> dict[str, Any]:
         return {name: value for name, value in wanted.items() if _takes(name, value, device)}
 
 
-def soon(arguments: list) -> dict[str, Any]:
-    """`SOON`, unless the call is inside another that is being traced, which takes no options."""
+def at_top_level(wanted: dict[str, Any], arguments: list) -> dict[str, Any]:
+    """Those, unless the call is inside another that is being traced, which takes no options."""
     inside = trees.is_traced((arguments, jax.device_put(False)))
-    return {} if inside else accepted(SOON, jax.local_devices()[0])
+    return {} if inside else accepted(wanted, jax.local_devices()[0])
 
 
 @functools.cache

@@ -107,7 +107,7 @@ def remembered_jit(fn: Callable, options: Callable[[list], dict] = lambda leaves
 
 def quick_jit(fn: Callable) -> Callable:
     """`remembered_jit` for a function that takes longer to compile than to run."""
-    return remembered_jit(fn, compiling.soon)
+    return remembered_jit(fn, functools.partial(compiling.at_top_level, compiling.SOON))
 
 
 def of_first(remembered: Any, first: np.ndarray, *rest: Any, **fixed: Hashable) -> Callable:

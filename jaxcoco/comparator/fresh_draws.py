@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoco import draws
-from jaxcoco._common import precision, trees
+from jaxcoco._common import compiling, precision, trees
 from jaxcoco._common.cpus import cores
 from jaxcoco._common.effort import effort_of
-from jaxcoco._common.memory import quick_jit
+from jaxcoco._common.memory import remembered_jit
 from jaxcoco._common.sizes import power_of_two
 from jaxcoco._common.trees import Tree
 from jaxcoco.model import CONSTRAINT, LOSS, Model
@@ -35,7 +35,9 @@ def standard_error(by_group: np.ndarray) -> np.ndarray:
     return by_group.std(axis=0, ddof=1) / GROUPS**0.5
 
 
-@quick_jit
+@functools.partial(
+    remembered_jit, options=functools.partial(compiling.at_top_level, compiling.FAST)
+)
 def _sums(
     model: Model, flat: Any, weights: Any, state: Tree, layout: dict, *, roles: tuple, chunk: int
 ) -> tuple:
