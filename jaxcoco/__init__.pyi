@@ -24,6 +24,7 @@ from .algorithms.yuan_lamperski import YuanLamperski as YuanLamperski
 from .domains import Ball as Ball
 from .domains import Box as Box
 from .domains import CustomDomain as CustomDomain
+from .domains import Domain as Domain
 from .domains import L1Ball as L1Ball
 from .domains import Product as Product
 from .domains import Simplex as Simplex

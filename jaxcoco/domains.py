@@ -18,7 +18,21 @@ FAR = 1024  # diameters: a longer step would lose more to float32's rounding tha
 class Domain(Node):
     """A bounded convex set with `project(x)`, a `diameter` and a `center`.
 
-    `bounds`, `equalities` and `inequalities` only help the comparator's solver along.
+    Subclass it with the set's numbers as fields. `bounds`, `equalities` and `inequalities` only
+    help the comparator's solver along.
+
+    Examples:
+        >>> import jaxcoco as coco
+        >>> import jax.numpy as jnp
+        >>> class Interval(coco.Domain):
+        ...     center, diameter = 0.0, 2.0
+        ...     def project(self, x):
+        ...         return jnp.clip(x, -1, 1)
+        >>> float(Interval().project(3.0))
+        1.0
+
+    References:
+        docs/extending.md, "Adding a domain".
     """
 
     _loops: bool = static(default=True, init=False)

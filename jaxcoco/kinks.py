@@ -20,6 +20,7 @@ from jaxcoco._common.trees import Tree
 BENDS = {"abs": 1, "max": 1, "relu": 1, "min": -1}  # upwards or downwards
 # Which way these bend cannot be told from the step alone.
 TESTS = {"ge", "gt", "le", "lt", "sign", "reduce_max", "reduce_min"}
+LONGEST_LOOP = 32  # passes of a loop that carries something, which are written out
 
 
 def _kind(eqn: Any) -> str | None:
@@ -39,6 +40,37 @@ def _steps(eqns: list) -> Iterator[Any]:
             yield from _steps(eqn.params["jaxpr"].eqns)
         elif _kind(eqn):
             yield eqn
+
+
+def _unrolled(fn: Callable, *arguments: Tree) -> Any:
+    """The jaxpr, with the kinks of its branches, maps and short loops brought to the top level."""
+
+    def evaluated(jaxpr: Any, *operands: Any) -> list:
+        return jaxprs.interpret(jaxprs.with_consts(jaxpr), operands, rule, lambda value: value)
+
+    def rule(eqn: Any, operands: list) -> list:
+        name, params = eqn.primitive.name, eqn.params
+        if name not in ("cond", "remat2", "scan") or not any(map(_kind, jaxprs.equations([eqn]))):
+            return jaxprs.bind(eqn, *operands)
+        if name == "remat2":
+            return evaluated(params["jaxpr"], *operands)
+        if name == "cond":
+            sides = [evaluated(branch, *operands[1:]) for branch in params["branches"]]
+            return [jax.lax.select_n(operands[0], *each) for each in zip(*sides, strict=True)]
+        fixed, carry, rows = jaxprs.parts_of_scan(params, operands)
+        body = functools.partial(evaluated, params["jaxpr"], *fixed)
+        if not carry:
+            return jax.vmap(body, axis_size=params["length"])(*rows)
+        if not 0 < params["length"] <= LONGEST_LOOP:
+            return jaxprs.bind(eqn, *operands)
+        items, order = [], slice(None, None, -1 if params["reverse"] else 1)
+        for i in range(params["length"])[order]:
+            results = body(*carry, *(each[i] for each in rows))
+            carry, items = results[: len(carry)], [*items, results[len(carry) :]]
+        return [*carry, *map(jnp.stack, zip(*items[order], strict=True))]
+
+    traced = jax.make_jaxpr(fn)(*arguments)
+    return jax.make_jaxpr(functools.partial(evaluated, traced))(*jax.tree.leaves(arguments))
 
 
 def _ties(traced: Any, x: Tree, weight: Any) -> list[tuple[jax.Array, Any]]:
@@ -71,11 +103,11 @@ def _ties(traced: Any, x: Tree, weight: Any) -> list[tuple[jax.Array, Any]]:
 def that_can_meet(fn: Callable, x: Tree, *others: Tree) -> tuple[int, ...]:
     """The numbers of the kinks that x moves and that the slope feels, if there are two or more."""
     pieces = len(jax.tree.leaves(x))
-    if len(kinds := [*map(_kind, _steps(jax.make_jaxpr(fn)(x, *others).eqns))]) < 2:
+    if len(kinds := [*map(_kind, _steps(_unrolled(fn, x, *others).eqns))]) < 2:
         return ()
 
     def found(x: Tree, weight: jax.Array, *others: Tree) -> list:
-        pairs = _ties(jax.make_jaxpr(lambda x: fn(x, *others))(x), x, weight)
+        pairs = _ties(_unrolled(lambda x: fn(x, *others), x), x, weight)
         return [(tie, weight if slope is None else slope) for tie, slope in pairs]
 
     reads = functools.partial(jaxprs.inputs_read, jax.make_jaxpr(found)(x, 1.0, *others))
@@ -88,7 +120,7 @@ def that_can_meet(fn: Callable, x: Tree, *others: Tree) -> tuple[int, ...]:
 
 def slope_in_doubt(fn: Callable, x: Tree, numbers: tuple[int, ...]) -> jax.Array:
     """Whether x is on a kink that bends downwards, or on a test and a kink of another kind."""
-    traced = jax.make_jaxpr(fn)(x)
+    traced = _unrolled(fn, x)
     kinds, pairs = [*map(_kind, _steps(traced.eqns))], _ties(traced, x, 1)
     doubt, met = jnp.bool(False), dict[Any, Any]()
     for kind, (tie, slope) in ((kinds[k], pairs[k]) for k in numbers):

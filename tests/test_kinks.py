@@ -18,6 +18,13 @@ SOFTPLUS = {
     "mixed": lambda u: jnp.maximum(u, 0) + jnp.log1p(jnp.exp(jnp.where(u > 0, -u, u))),
     "max": lambda u: jnp.stack([u, 0 * u]).max(0) + jnp.log1p(jnp.exp(-jnp.abs(u))),
 }
+plain = SOFTPLUS["maximum"]
+SOFTPLUS |= {
+    "checkpoint": jax.checkpoint(plain),
+    "map": lambda u: jax.lax.map(plain, jnp.stack([u, u])).mean(0),
+    "cond": lambda u: jax.lax.cond(u.sum() < 9, plain, lambda u: u, u),
+    "loop": lambda u: jax.lax.fori_loop(0, 2, lambda i, total: total + plain(u) / 2, 0 * u),
+}
 # Each feature first comes in a later round, when its weight is still exactly 0. One row is empty.
 ROWS = np.vstack([np.eye(3), np.zeros(3), -np.eye(3) / 2] * 6)
 

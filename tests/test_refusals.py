@@ -27,6 +27,10 @@ WRAPPING = {
     "product in a branch": lambda: from_rounds(
         lambda t: jax.lax.cond(t > 9, lambda: t * t, lambda: t) / 1e10
     ),
+    "product in a loop": lambda: from_rounds(
+        lambda t: jax.lax.fori_loop(0, 1, lambda i, a: a * t, t) / 1e10
+    ),
+    "divisor": lambda: from_rounds(lambda t: 0.5 + 1 / t**2),
     "in the loss": lambda: from_rounds(lambda t: t).replace(loss=lambda x, t: (x - 0.5) * (t * t)),
     "a sum in the state": lambda: counting(lambda n, t: n + t),
 }
@@ -38,7 +42,7 @@ def test_integers_that_the_rounds_make_wrap_are_refused(name, dtype):
     if (name, dtype) == ("a sum in the state", "float64"):  # whose 0 is an int64
         assert quietly(WRAPPING[name](), coco.Paced(), rounds=1e5, dtype=dtype)["loss"].count()
         return
-    with pytest.raises(coco.InputError, match=r"overflows 32 bits by round (46|65),"):
+    with pytest.raises(coco.InputError, match=r"overflows 32 bits by round (4[6-9]|65),"):
         coco.simulate(WRAPPING[name](), coco.Paced(), rounds=1e5, dtype=dtype)
 
 
@@ -89,7 +93,12 @@ def capped(projection, d=10):
 
 @pytest.mark.parametrize(
     ("projection", "d"),
-    [(rescaled, 10), (rescaled, 200), (lambda v: v / jnp.maximum(jnp.abs(v).sum(), 1), 2)],
+    [
+        (rescaled, 10),
+        (rescaled, 200),
+        (lambda v: v / jnp.maximum(jnp.abs(v).sum(), 1), 1000),
+        (lambda v: v / jnp.maximum(jnp.linalg.norm(v * jnp.linspace(1, 3, 100)), 1), 100),
+    ],
 )
 def test_a_projection_that_is_not_the_nearest_point_is_refused_everywhere(projection, d):
     problem, rule = capped(projection, d), coco.Paced()
@@ -105,8 +114,47 @@ def test_a_projection_that_is_not_the_nearest_point_is_refused_everywhere(projec
             call()
 
 
-def test_a_projection_that_iterates_is_accepted():
-    assert coco.Learner(capped(by_bisection), coco.Paced()).round == 0
+def test_a_wide_coordinate_hides_no_fault_in_the_others():
+    def clipped(v):
+        narrow = jnp.clip(v[:3], 0, 1)
+        return jnp.append(narrow / jnp.maximum(narrow.sum(), 1), jnp.clip(v[3], 0, 1000))
+
+    domain = coco.CustomDomain(clipped, 1001, [0.1, 0.1, 0.1, 500])
+    with pytest.raises(coco.InputError, match="does not give the nearest point"):
+        coco.Learner(capped(clipped, 4).replace(domain=domain), coco.Paced())
+
+
+def nuclear(v):
+    left, values, right = jnp.linalg.svd(v.reshape(10, 10))
+    return (left * coco.L1Ball(np.zeros(10), 1).project(values) @ right).ravel()
+
+
+@pytest.mark.parametrize(
+    ("projection", "d"),
+    [
+        (by_bisection, 10),
+        (by_bisection, 1000),
+        (nuclear, 100),
+        (optax.projections.projection_l1_ball, 50),
+    ],
+)
+def test_true_projections_are_accepted_even_if_they_iterate(projection, d):
+    assert coco.Learner(capped(projection, d), coco.Paced()).round == 0
+
+
+def test_a_domain_that_makes_its_centre_with_jax_works_under_jit():
+    class Cube(coco.Domain):
+        center = property(lambda self: jnp.zeros(3))
+        diameter = property(lambda self: jnp.sqrt(12.0))
+
+        def project(self, x):
+            return jnp.clip(x, -1, 1)
+
+    def loss(gain):
+        problem = capped(rescaled, 3).replace(domain=Cube())
+        return coco.rollout(problem, coco.Paced(gain), rounds=5).loss
+
+    assert_allclose(jax.jit(loss)(1.0), loss(1.0), rtol=1e-6)
 
 
 @pytest.mark.parametrize("sparse", [BCOO.fromdense, scipy.sparse.csr_array])
@@ -152,14 +200,14 @@ def test_a_failed_rollout_is_nan_as_in_simulate():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("wrap", [lambda rule: rule, coco.Guarded])
+@pytest.mark.parametrize("wrap", [lambda adam: adam, lambda adam: optax.apply_if_finite(adam, 3)])
 def test_the_gradient_through_adam_where_a_first_slope_is_0(wrap):
     functions = lambda x, z: (z @ x - 1) ** 2, lambda x, z: z @ x - 0.5
     problem = coco.Problem(*functions, coco.Bootstrap(np.eye(3)), coco.Box(-np.ones(3), 1), 4, 1, 2)
 
     def loss(scale):
-        rule = coco.Lagrangian(optax.adam(0.01), optax.adam(0.02), primal_scale=scale)
-        return coco.rollout(problem, wrap(rule), rounds=50).loss
+        rule = coco.Lagrangian(wrap(optax.adam(0.01)), optax.adam(0.02), primal_scale=scale)
+        return coco.rollout(problem, coco.Guarded(rule), rounds=50).loss
 
     with jax.enable_x64(True):
         assert_allclose(jax.grad(loss)(1.0), (loss(1 + 1e-6) - loss(1 - 1e-6)) / 2e-6, rtol=1e-5)

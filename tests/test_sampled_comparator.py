@@ -108,6 +108,19 @@ def test_the_reported_error_is_the_size_of_the_real_one():
     assert (np.abs(result["comparator"].squeeze() - 0.5) < 1.5 * result["comparator_gap"]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize(("chance", "base"), [(2e-4, 0), (3e-5, 0), (3e-5, 0.5)])
+def test_events_that_are_too_rare_for_the_solvers_sample(chance, base, power):
+    def draw(key, t):
+        return base + (1 - base) * (jax.random.uniform(key) < chance) / chance
+
+    functions = lambda x, z: -x, lambda x, z: z * x**power - 0.5**power
+    problem = coco.Problem(*functions, coco.Sampled(draw), coco.Box(0, 1), 1, 1e5, 1e5)
+    result = quietly(problem, coco.Mahdavi(), rounds=1e5, seeds=8)
+    assert abs(result["comparator"].item() - 0.5) < 3.5 * result["comparator_loss_error"] < 0.5
+
+
 def test_an_error_that_swamps_the_seeds_is_in_the_interval_and_the_status(monkeypatch):
     monkeypatch.setattr(correction, "FRESH_NUMBERS", 1)
     monkeypatch.setattr(correction, "MANY_ROWS", 2**10)
@@ -134,10 +147,10 @@ def test_each_runs_own_point_meets_the_true_constraint():
 def test_fresh_draws_meet_every_round_equally_often(count):
     problem = budget(loss=lambda x, t: x * t**2, stream=coco.Sampled(lambda key, t: t / 1000))
     fresh = fresh_draws.FreshDraws(tracing.model_of(problem, "float32"), (0, 1), 1000)
-    means = fresh.means(np.array([0.5]), np.array([[1.0, 2.0]]), count, 1)
+    means = fresh.means(np.array([0.5]), count, 1, slopes=True)
     t = np.arange(1, 1001) / 1000
     assert_allclose(means.values.mean(axis=0), [np.mean(t**2) / 2, t.mean() / 2 - 0.25], atol=1e-6)
-    assert_allclose(means.slopes.mean(), np.mean(t**2 + 2 * t), rtol=1e-6)
+    assert_allclose(means.slopes.mean(axis=0).ravel(), [np.mean(t**2), t.mean()], rtol=1e-6)
 
 
 def test_multipliers_of_inequalities_equalities_and_kinks():

@@ -9,6 +9,8 @@ import xarray as xr
 from support import Place, budget, compilations, quietly
 
 import jaxcoco as coco
+from jaxcoco.limits import Limit
+from jaxcoco.results.answer import with_outcomes
 
 T = 2000
 
@@ -152,6 +154,17 @@ def test_what_belongs_to_a_problem_travels_with_its_cells(order):
     for plot in ("curves", "averages", "spread", "tradeoff", "multiplier", "overview"):
         getattr(coco.plots, plot)(joined)
     plt.close("all")
+
+
+def test_the_outcomes_of_one_result_do_not_judge_another():
+    def study(realised):
+        limit = [Limit("estimate", 1, outcome="realised")]
+        result = quietly(meeting(after(1, 1), limit=lambda params: limit), Still(), rounds=T)
+        return with_outcomes(result, pd.DataFrame({"realised": [realised]}, ["Still"]))
+
+    joined = xr.concat([study(0.5), study(3)], pd.Index(["calm", "wild"], name="problem"))
+    assert "limit held. On average realised was 0.5" in coco.verdict(joined.sel(problem="calm"))
+    assert "NOT held. On average estimate was 2" in coco.verdict(joined.sel(problem="wild"))
 
 
 def test_a_vacuous_bound_is_marked_in_tables_and_plots():

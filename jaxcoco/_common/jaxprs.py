@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ ELEMENTWISE = {
     "shift_right_logical", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan",
     "tanh", "xor",
 }  # fmt: skip
+CONTROL_FLOW = {"cond", "remat2", "scan", "while"}
 PRINTING = {"debug_print", "debug_callback"}
 SCATTERED_ROW = 16  # entries, which fill a vector
 
@@ -27,6 +29,14 @@ def equations(eqns: Sequence[Any]) -> Iterator[Any]:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
             yield from equations(inner.eqns)
+
+
+def parts_of_scan(params: dict, operands: Sequence) -> tuple[list, ...]:
+    """A scan's operands: those that stay fixed, its first carry, and those that it goes along."""
+    if "ft_in" in params:
+        return tuple(map(list, params["ft_in"].update(operands).unpack()))
+    first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
+    return list(operands[:first]), list(operands[first:last]), list(operands[last:])
 
 
 def product_terms(eqn: Any) -> int:
@@ -130,6 +140,25 @@ def bind(eqn: Any, *operands: Any) -> list:
     """The results of one equation."""
     results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def bind_with_rule_inside(eqn: Any, operands: list, rule: Callable) -> list:
+    """`bind`, where the steps of a loop, a branch or a checkpoint are evaluated by `rule`."""
+
+    def rewritten(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(rewritten, value))
+        if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            return value
+        closed = with_consts(value)
+        traced = jax.make_jaxpr(lambda *a: interpret(closed, a, rule, lambda c: c))(
+            *closed.in_avals
+        )
+        return traced if closed is value else traced.jaxpr
+
+    if eqn.primitive.name in CONTROL_FLOW:
+        eqn = eqn.replace(params={name: rewritten(each) for name, each in eqn.params.items()})
+    return bind(eqn, *operands)
 
 
 def interpret(

@@ -168,7 +168,8 @@ def _in_expectation(
         found.append(star)
         if settled:
             return star
-    return min(found, key=lambda star: (not star.exists, star.loss_error))
+    # The larger sample has the last word, unless the solver could not cope with it.
+    return found[0] if found[-1].status == "failed" else found[-1]
 
 
 def sampler(problem: Problem, model: Model, rounds: int, count: int = 0) -> Sampler:

@@ -1,8 +1,8 @@
 """Correcting an x* that was solved for on a sample, and saying what error is left.
 
 The best point of a sample fits its noise, and so breaks the true constraint. Regret adds that error
-up over every round. So the point is measured on fresh draws: the sample's constraints are moved to
-the values found there, its loss is tilted to the Lagrangian's slope there, and it is solved again.
+up over every round. So the point is measured on fresh draws: the sample's functions are moved to
+the values and slopes found there, and it is solved again.
 """
 
 from typing import NamedTuple
@@ -25,6 +25,7 @@ FEW_NUMBERS, MANY_NUMBERS = 2**23, 2**25  # in all those rows
 FRESH_NUMBERS = 2**35  # the most that one measurement draws
 CORRECTIONS = 4
 SETTLED = 6  # times what noise alone gains; a correction that gains less is the last
+SURPRISE = 6  # standard errors, by which a settled point's constraints may miss their measurement
 HAIR = 3e-5  # of a point's size: enough to leave a kink in float32
 
 
@@ -51,7 +52,7 @@ def sizes_for(model: Model, rounds: int, seeds: int) -> Sizes:
     many = within(MANY_NUMBERS, MANY_ROWS)
     # A sample of fewer than 16 d rows can get the curvature so wrong that corrections diverge.
     few = min(max(within(FEW_NUMBERS, FEW_ROWS), power_of_two(16 * d)), many)
-    rows = (within(FEW_NUMBERS, FEW_ROWS),) if all(model.affine) else tuple(sorted({few, many}))
+    rows = tuple(sorted({within(FEW_NUMBERS, FEW_ROWS) if all(model.affine) else few, many}))
     least, most = max(many, 8 * rows[0]), power_of_two(FRESH_NUMBERS / size)
     values = max(least, min(power_of_two(seeds * rounds), most))
     slopes = max(least, min(power_of_two(4 * rounds * (seeds * d) ** 0.5), values))
@@ -86,38 +87,39 @@ class Corrected:
     def best(self, sizes: Sizes) -> tuple[Comparator, bool]:
         """x*, and whether the corrections settled."""
         first = now = self._solved(0 * self.oracle.start, self.limits, None)
-        excess, settled = 0.0, True
+        excess, settled = 0.0, False
         for sample in range(1, CORRECTIONS + 1):
-            if not now.star.exists:
-                return now.star, now.star.status == "infeasible"
-            before, (x, means) = now, self._measured(now, sizes.slope_draws, sample)
+            if not now.star.exists or settled:
+                break
+            before, (x, means) = now, self._measured(now, sizes.slope_draws, sample, slopes=True)
             if not (np.isfinite(means.values).all() and np.isfinite(means.slopes).all()):
                 message = "the functions or their slopes are not finite there on some fresh draws"
                 return now.star._replace(status="inaccurate", message=message, gap=np.nan), False
-            slopes = means.slopes[:, 0]
-            tilt = slopes.mean(axis=0) - self._sample_slope(x, before.weights)
+            tilt = means.slopes[:, 0].mean(axis=0) - self.program.objective(x)[1]
+            tilt *= LOSS in self.fresh.roles
             now = self._solved(tilt, shifted(self.limits, x, means), before.star.x)
             if not now.star.exists:
-                continue
-            gain = now.gain_over(before.star.x)
+                break
+            gain, surprise = now.gain_over(before.star.x), _surprise(before, now, x)
             negligible = gain <= max(self._error_of(now, means, sizes) / 4, 2 * now.star.gap)
-            if sample == 1 and not negligible:  # one correction seldom suffices, so spare a solve
+            if sample == 1 and (surprise or not negligible):  # it cannot be the last: spare a solve
                 continue
             # What a tilt of the size of this one's own error would gain is what that error costs.
-            noisy = self._solved(tilt + _typical_error(slopes), now.limits, now.star.x)
+            error = _typical_error(np.append(1, now.weights) @ means.slopes)
+            noisy = self._solved(tilt + error, now.limits, now.star.x)
             floor = noisy.gain_over(now.star.x) if noisy.star.exists else np.inf
-            settled = negligible or gain <= SETTLED * floor
-            excess = floor if settled else max(floor, gain)
-            if settled:
-                break
-        return self._finished(first, now, excess, sizes) if now.star.exists else now.star, settled
+            settled = not surprise and (negligible or gain <= SETTLED * floor)
+            excess = floor if settled else max(floor, gain, surprise)
+        if not now.star.exists:
+            return now.star, False
+        return self._finished(first, now, excess, sizes), settled
 
     def _finished(self, first: Attempt, now: Attempt, excess: float, sizes: Sizes) -> Comparator:
         """With the limits measured once more, on draws that had no part in choosing the point."""
         moves = 0.0
         if CONSTRAINT in self.fresh.roles and self._may_bind(now):
             x, means = self._measured(now, sizes.value_draws, sample := CORRECTIONS + 1)
-            before, now = now, self._solved(now.tilt, shifted(self.limits, x, means), now.star.x)
+            before, now = now, self._solved(now.tilt, shifted(now.limits, x, means), now.star.x)
             if not now.star.exists:
                 return now.star
             moves = float(standard_error(means.values[:, 1:] @ now.weights))
@@ -152,20 +154,29 @@ class Corrected:
         program = self.program._replace(objective=objective, constraints=constraints, near=near)
         return Attempt(*programs.solved(self.oracle, program, limits), program, tilt, limits)
 
-    def _measured(self, at: Attempt, count: int, sample: int) -> tuple[np.ndarray, Means]:
+    def _measured(
+        self, at: Attempt, count: int, sample: int, slopes: bool = False
+    ) -> tuple[np.ndarray, Means]:
         x = off_kinks(self.oracle, at.star.x, self.fresh.model.dtype)
-        weights = np.append(1, at.weights)[None]
-        return x, self.fresh.means(x, weights, count, sample)
-
-    def _sample_slope(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Of those parts of the Lagrangian that are sampled."""
-        slopes = self.program.objective(x)[1], weights @ self.limits.mean(x)[1]
-        return np.sum([slopes[role] for role in self.fresh.roles], axis=0)
+        return x, self.fresh.means(x, count, sample, slopes)
 
     def _error_of(self, now: Attempt, means: Means, sizes: Sizes) -> float:
         """What the last measurement of the limits will leave, in the units of the loss."""
         error = standard_error(means.values[:, 1:] @ now.weights)
         return float(error * min(1, means.draws / sizes.value_draws) ** 0.5)
+
+
+def _surprise(before: Attempt, now: Attempt, x: np.ndarray) -> float:
+    """What it costs that the constraints at x were not as expected, if that is more than noise."""
+    if not now.limits.error:
+        return 0
+    (expected, _), (found, normals) = before.limits.mean(x), now.limits.mean(x)
+    rounding = HAIR * (np.abs(normals) @ np.abs(x) + np.abs(found))
+    beyond = np.abs(found - expected) > SURPRISE * now.limits.error(x) + rounding
+    return float(
+        np.maximum(np.abs(before.weights), np.abs(now.weights))
+        @ (np.abs(found - expected) * beyond)
+    )
 
 
 def off_kinks(oracle: Oracle, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -176,13 +187,13 @@ def off_kinks(oracle: Oracle, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return (x + inward * length / max(np.linalg.norm(inward), length)).astype(dtype).astype(float)
 
 
-def shifted(limits: Limits, x: np.ndarray, means: Means, slopes: bool = False) -> Limits:
-    """Sampled limits that have the measured values at x, and if asked the measured slopes."""
+def shifted(limits: Limits, x: np.ndarray, means: Means) -> Limits:
+    """Sampled limits that have the measured values at x, and any slopes that were measured."""
     if not limits.error:
         return limits
     own, normals = limits.mean(x)
     shift, noise = means.values[:, 1:].mean(axis=0) - own, standard_error(means.values[:, 1:])
-    turn = means.slopes.mean(axis=0) - normals if slopes else 0 * normals
+    turn = 0 * normals if means.slopes is None else means.slopes[:, 1:].mean(axis=0) - normals
 
     def mean(y: np.ndarray) -> Tangents:
         values, gradients = limits.mean(y)

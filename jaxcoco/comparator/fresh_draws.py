@@ -20,6 +20,7 @@ from jaxcoco.model import CONSTRAINT, LOSS, Model
 GROUPS = 16  # of independent draws or paths, whose spread gives the standard errors
 CHUNK_NUMBERS, LONGEST_CHUNK = 2**16, 256  # drawn at a time, which stay in cache; rounds of a group
 CHUNKS = 32  # in one call, whose sums are then added in float64
+FEW_FUNCTIONS = 4
 ANY_HORIZON = 2**20  # for a stream that does not read the round's number
 
 
@@ -27,7 +28,7 @@ class Means(NamedTuple):
     """Each leads with the axis of the groups."""
 
     values: np.ndarray  # the loss, and then each constraint
-    slopes: np.ndarray  # of each weighted sum of those values
+    slopes: Any  # of each of those values, or None
     draws: int
 
 
@@ -105,10 +106,11 @@ class FreshDraws:
                 lambda a: np.zeros((GROUPS, *a.shape), a.dtype),
                 jax.eval_shape(lambda: model.first_state(np.zeros(2, np.uint32), 0)),
             )
-        size = max(model.data_size, effort.largest)
+        self.functions = 1 + model.constraints
+        size = max(model.data_size, effort.largest * self.functions // FEW_FUNCTIONS)
         self.chunk = min(LONGEST_CHUNK, power_of_two(CHUNK_NUMBERS / (GROUPS * size)))
 
-    def means(self, x: np.ndarray, weights: np.ndarray, count: int, sample: int) -> Means:
+    def means(self, x: np.ndarray, count: int, sample: int, slopes: bool) -> Means:
         """On about `count` draws, which the number `sample`, from 1 up, selects."""
         each, stride = -(-count // GROUPS), 1
         if self.timed and not self.follows_paths:
@@ -117,7 +119,9 @@ class FreshDraws:
         length = -(-each // period) * period if self.timed else each
         layout = {"horizon": self.horizon, "period": period, "stride": stride}
         layout |= {"length": length, "sample": sample}
-        dtype = self.model.dtype
+        # The slopes of a few functions cost less than compiling once more without them.
+        dtype, weights = self.model.dtype, np.eye(self.functions)
+        weights = weights if slopes or self.functions <= FEW_FUNCTIONS else weights[:1]
 
         def summed(firsts: range) -> list:
             state, totals = self.first_state, [0.0] * 3
@@ -136,5 +140,6 @@ class FreshDraws:
         threads = 1 if self.model.has_state else min(cores(), len(firsts))
         with futures.ThreadPoolExecutor(threads, "jaxcoco") as pool:
             parts = pool.map(summed, [firsts[i::threads] for i in range(threads)])
-            values, slopes, counts = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
-        return Means(values / counts[:, None], slopes / counts[:, None, None], int(counts.sum()))
+            values, rows, counts = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+        rows = rows / counts[:, None, None] if slopes else None
+        return Means(values / counts[:, None], rows, int(counts.sum()))

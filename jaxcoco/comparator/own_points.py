@@ -96,11 +96,10 @@ class OwnPoints:
             noise = limits.error(star.x)
             self.limits = limits._replace(error=lambda x: noise)
         if limits.error and star.exists and self.draws:
-            # Each run has another x*, so the limits are corrected in their slopes too.
             x = correction.off_kinks(oracle, star.x, self.model.dtype)
             fresh = FreshDraws(self.model, (CONSTRAINT,), int(self.record[-1]))
-            means = fresh.means(x, np.eye(1 + self.model.constraints)[1:], self.draws, 1)
-            self.limits = correction.shifted(limits, x, means, slopes=True)
+            means = fresh.means(x, self.draws, 1, slopes=True)
+            self.limits = correction.shifted(limits, x, means)
 
     def solve(self, batch: Batch) -> Solved:
         found: list[tuple] = []

@@ -65,20 +65,16 @@ def _growing(eqns: Any) -> set[str]:
 
 
 def _with_overflows_spoilt(eqn: Any, operands: list) -> list:
-    """A step whose integers have other high bits where, as floats show, they left their range."""
+    """A step whose integers lose their high bits where, as floats show, they left their range."""
     name = eqn.primitive.name
     if not _growing([eqn]):
         return jaxprs.bind(eqn, *operands)
 
-    def inside(closed: Any) -> Callable:
-        return lambda *a: jaxprs.interpret(jaxprs.with_consts(closed), a, _with_overflows_spoilt)
-
-    if name == "cond":
-        return jax.lax.switch(operands[0], [*map(inside, eqn.params["branches"])], *operands[1:])
-    if name in ("custom_jvp_call", "remat2"):
-        return inside(eqn.params.get("call_jaxpr") or eqn.params["jaxpr"])(*operands)
+    if name == "custom_jvp_call":
+        inside = jaxprs.with_consts(eqn.params["call_jaxpr"])
+        return jaxprs.interpret(inside, operands, _with_overflows_spoilt)
     if name not in GROWING:
-        return jaxprs.bind(eqn, *operands)
+        return jaxprs.bind_with_rule_inside(eqn, operands, _with_overflows_spoilt)
     floats = [jnp.asarray(a, "float32") for a in operands]
     if name == "shift_left":
         true = floats[0] * 2 ** floats[1]
@@ -87,7 +83,7 @@ def _with_overflows_spoilt(eqn: Any, operands: list) -> list:
         (true,) = jaxprs.bind(eqn.replace(params=eqn.params | dict.fromkeys(typed)), *floats)
     (result,) = jaxprs.bind(eqn, *operands)
     wrapped = jnp.abs(true - result.astype("float32")) > 2.0**31
-    return [jnp.where(wrapped, result ^ np.int32(-(2**30)), result)]
+    return [jnp.where(wrapped, result & 0xFFFF, result)]
 
 
 def _overflows(fn: Callable, *arguments: Tree) -> tuple[Tree, jax.Array]:
@@ -104,7 +100,7 @@ def _overflows(fn: Callable, *arguments: Tree) -> tuple[Tree, jax.Array]:
     )
     # The two are compiled apart, so their floats may be rounded differently.
     same = [
-        jnp.isclose(a, b, 1e-3, 1e-3 * jnp.abs(a).max(initial=0), equal_nan=True)
+        jnp.isclose(a, b, 1e-5, 1e-5 * jnp.abs(a).max(initial=0), equal_nan=True)
         if a.dtype.kind == "f"
         else a == b
         for a, b in pairs

@@ -11,7 +11,13 @@ import xarray as xr
 from jaxcoco.errors import InputError
 from jaxcoco.limits import Limit
 from jaxcoco.results.cells import cells_of, label_of, surviving
-from jaxcoco.results.naming import is_adversarial, limits_of, names_of
+from jaxcoco.results.naming import (
+    is_adversarial,
+    is_described,
+    limits_of,
+    marked_as_described,
+    names_of,
+)
 from jaxcoco.results.standing import NEARLY, standing_of, turning_points
 
 BEST = "best fixed decision"
@@ -67,15 +73,13 @@ def _over_seeds(array: xr.DataArray) -> np.ndarray:
 def with_outcomes(result: xr.Dataset, table: pd.DataFrame) -> xr.Dataset:
     """The result with an application's outcomes, which are those of its longest horizon."""
     stored = {"title": table.index.name, "rows": table.to_dict("index")}
-    return result.assign_attrs(outcomes=json.dumps(stored))
+    return marked_as_described(result.assign_attrs(outcomes=json.dumps(stored)))
 
 
 def stored_outcomes(result: xr.Dataset) -> pd.DataFrame | None:
     """None if there are none, or the result no longer has the runs that they describe."""
     whole = result.sizes.get("seed") == result.attrs.get("seeds")
-    if not (
-        "outcomes" in result.attrs and whole and result["round"].max() == result.attrs["rounds"]
-    ):
+    if not (is_described(result) and whole and result["round"].max() == result.attrs["rounds"]):
         return None
     stored = json.loads(result.attrs["outcomes"])
     return pd.DataFrame.from_dict(stored["rows"], "index").rename_axis(stored["title"])
@@ -168,6 +172,8 @@ def _findings(cell: xr.Dataset, outcomes: pd.Series | None) -> Iterator[_Finding
     for limit, excess, share, nearly, held, equality in zip(
         limits.values(), *standing[:3], holding, equalities, strict=True
     ):
+        if np.isnan(excess) and np.isfinite(standing.excess).any():  # `where` has masked it
+            continue
         aside = f"; {held:,} of {runs:,} runs held it" * bool(runs > 1 and not equality)
         if outcomes is not None and limit.outcome in outcomes and np.isfinite(share) and not hard:
             aside = (

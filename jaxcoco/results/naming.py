@@ -4,6 +4,7 @@ Those that a verdict rests on are variables, since `xr.concat` keeps only one re
 """
 
 import json
+import zlib
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,23 @@ def with_problem_variables(result: xr.Dataset) -> xr.Dataset:
         known = [Limit(**{k: v for k, v in stored[i].items() if v is not None}) for i in numbers]
         added |= of_limits([known], {}, shape)
         added["constraint_words"] = coded("constraint_words", added["constraint_words"])
-    return result.drop_attrs(deep=False).assign_attrs(attrs).assign(added)
+    result = result.drop_attrs(deep=False).assign_attrs(attrs).assign(added)
+    return marked_as_described(result) if "outcomes" in attrs else result
+
+
+def marked_as_described(result: xr.Dataset) -> xr.Dataset:
+    """The result with a sign that its attribute `outcomes` is about these runs."""
+    checksum = zlib.crc32(result.attrs["outcomes"].encode())
+    return result.assign(outcomes_checksum=np.int64(checksum))
+
+
+def is_described(result: xr.Dataset) -> bool:
+    """After a join, the attribute is that of whichever result came first."""
+    if "outcomes" not in result.attrs or "outcomes_checksum" not in result:
+        return False
+    return bool(
+        (result["outcomes_checksum"] == zlib.crc32(result.attrs["outcomes"].encode())).all()
+    )
 
 
 def is_adversarial(result: xr.Dataset) -> np.ndarray:

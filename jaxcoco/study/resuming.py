@@ -18,6 +18,7 @@ from jaxcoco.engine.checkpoint import AFRESH, Checkpoint, revision_of
 from jaxcoco.engine.plan import Arrays
 from jaxcoco.errors import CocoWarning, InputError
 from jaxcoco.inspection import tracing
+from jaxcoco.model import Model
 from jaxcoco.problem import CONSTANTS
 from jaxcoco.round import row_of
 from jaxcoco.study import signature
@@ -25,7 +26,8 @@ from jaxcoco.study.inspecting import Inspection, hash_of
 from jaxcoco.study.request import Request
 from jaxcoco.study.rollout import rollout_until
 
-SEEDS_REPLAYED = 16
+# After an upgrade, at least this many seeds are played again, and as many as have these numbers.
+SEEDS_REPLAYED, NUMBERS_REPLAYED = 16, 2**32
 AGREEMENT = {4: 1e-4, 8: 1e-8}  # by the bytes of a float
 Play = Callable[[Request, np.ndarray], list[Arrays]]  # from constants to each algorithm's outcome
 
@@ -118,7 +120,9 @@ def claim(
     # A run that started on a false slope does not now, so that its first rounds prove nothing.
     if not any(inspection.models[0].kinks) and not _begins_alike(request, saved, corrected):
         raise _refusal(store, "functions")
-    if not _gives_saved_runs(store, request, np.array(saved["constants"]), play):
+    if not _gives_saved_runs(
+        store, request, inspection.models[0], np.array(saved["constants"]), play
+    ):
         note = (
             f"the runs in {store.folder} were saved under another version of jaxcoco or JAX, and "
             "do not come out again: a function was edited, a fault was corrected, or rounding has "
@@ -162,7 +166,7 @@ def _begins_alike(request: Request, saved: dict, corrected: np.ndarray) -> bool:
 
 
 def _gives_saved_runs(
-    store: Checkpoint, request: Request, constants: np.ndarray, play: Play
+    store: Checkpoint, request: Request, model: Model, constants: np.ndarray, play: Play
 ) -> bool:
     """Whether the first seeds of every cell come out as saved, over all the saved rounds."""
     revisions = list(map(revision_of, request.algorithms.values()))
@@ -175,7 +179,10 @@ def _gives_saved_runs(
         return True
     record = functools.reduce(np.union1d, (each for _, each, _ in pieces))
     furthest = min(tile.first_seed for tile, own, _ in pieces if own[-1] == record[-1])
-    seeds = min(furthest + SEEDS_REPLAYED, max(tile.span[1].stop for tile, _, _ in pieces))
+    cells = sum(len(request.params_cells(name)) for name in request.algorithms)
+    numbers = int(record[-1]) * cells * (model.decision_size + model.data_size)
+    seeds = max(furthest + SEEDS_REPLAYED, NUMBERS_REPLAYED // numbers)
+    seeds = min(seeds, max(tile.span[1].stop for tile, _, _ in pieces))
     outcomes = play(request._replace(rounds=int(record[-1]), seeds=seeds, record=record), constants)
     for tile, own, rows in pieces:
         for name in [

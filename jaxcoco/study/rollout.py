@@ -118,8 +118,9 @@ class _WithFlatRoots(Algorithm):
             return self.rule.step(state, feedback, context)
 
         def rule(eqn: Any, operands: list) -> list:
-            is_root = eqn.primitive.name == "sqrt"
-            return [trees.safe_sqrt(*operands)] if is_root else jaxprs.bind(eqn, *operands)
+            if eqn.primitive.name == "sqrt":
+                return [trees.safe_sqrt(*operands)]
+            return jaxprs.bind_with_rule_inside(eqn, operands, rule)
 
         traced, shapes = jax.make_jaxpr(step, return_shape=True)(state)
         results = jaxprs.interpret(traced, jax.tree.leaves(state), rule, wrap=lambda value: value)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxcoco._common import jaxprs
 from jaxcoco.engine.lanes import reductions, views
 from jaxcoco.engine.lanes.assembly import BOOL, I64, Routine, Value, choose
 from jaxcoco.engine.lanes.fusion import Fused
@@ -79,11 +80,7 @@ def while_loop(build: Callable, *operands: Any, **params: Any) -> list:
 
 def scan_loop(build: Callable, *operands: Any, **params: Any) -> list:
     length, inside = params["length"], jax.tree.map(stand_in, list(operands))
-    if "ft_in" in params:
-        fixed, starts, sequences = map(list, params["ft_in"].update(inside).unpack())
-    else:
-        first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
-        fixed, starts, sequences = inside[:first], inside[first:last], inside[last:]
+    fixed, starts, sequences = jaxprs.parts_of_scan(params, inside)
     now = Tensor((), I64, depth=1)
 
     def current(x: Tensor) -> Tensor:
