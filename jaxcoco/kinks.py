@@ -63,7 +63,7 @@ def _unrolled(fn: Callable, *arguments: Tree) -> Any:
             return jax.vmap(body, axis_size=params["length"])(*rows)
         if not 0 < params["length"] <= LONGEST_LOOP:
             return jaxprs.bind(eqn, *operands)
-        items, order = [], slice(None, None, -1 if params["reverse"] else 1)
+        items, order = list[list](), slice(None, None, -1 if params["reverse"] else 1)
         for i in range(params["length"])[order]:
             results = body(*carry, *(each[i] for each in rows))
             carry, items = results[: len(carry)], [*items, results[len(carry) :]]

@@ -212,12 +212,16 @@ def test_growth_agrees_with_the_papers_rates():
         "Jenatton": {"regret": 1 / 2, "violation": 3 / 4},
         "YuanLamperski": {"regret": 1 / 2, "squared": 1 / 2},
         "YuNeely": {"regret": 1 / 2, "violation": 0},
-        "Recoo": {"regret": 1 / 2, "hard_violation": 0},
+        "Recoo": {"regret": 1 / 2},
     }
     rules = {name: getattr(coco, name)() for name in rates}
     metrics = {"squared": lambda x, z: jnp.maximum(x @ x - 0.25, 0) ** 2}
     horizons = coco.Sweep([4000, 16_000, 64_000])
-    assert_rates(quietly(problem, rules, rounds=horizons, seeds=8, metrics=metrics), rates)
+    assert_rates(
+        result := quietly(problem, rules, rounds=horizons, seeds=8, metrics=metrics), rates
+    )
+    # Recoo meets a fixed constraint in every round, to float32's rounding.
+    assert result["hard_violation"].sel(algorithm="Recoo").max() < 64_000 * 2**-24
 
 
 def assert_rates(result, rates):

@@ -27,11 +27,13 @@ def by_hand(u):
 )
 @pytest.mark.slow
 def test_a_false_slope_is_named_and_does_not_mislead_the_solver(d, lower, start, where):
+    own_rule = jax.custom_jvp(by_hand)  # which is trusted, so that the runs do not repair it
+    own_rule.defjvp(lambda u, du: jax.jvp(by_hand, u, du))
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(300, d)) / d**0.5
     rows *= np.sign(rows.sum(axis=1) + rng.normal(size=300))[:, None]
     problem = coco.Problem(
-        lambda x, z: by_hand(-z @ x) + 0.05 * x @ x,
+        lambda x, z: own_rule(-z @ x) + 0.05 * x @ x,
         lambda x, z: x.sum() - 2 * d,
         coco.Bootstrap(rows),
         coco.Box(np.full(d, lower), 1),

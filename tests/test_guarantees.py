@@ -122,10 +122,9 @@ def test_estimates_are_near_the_exact_constants_and_marked(name):
         coco.catalog.PROBLEMS[name](),
         ["loss_lipschitz", "constraint_lipschitz", "constraint_bound"],
     )
-    result = coco.simulate(
-        exact.replace(**dict.fromkeys(names)), coco.ScaleFree(), rounds=2000, seeds=16
-    )
+    result = quietly(exact.replace(**dict.fromkeys(names)), coco.ScaleFree(), rounds=2000, seeds=16)
     assert result.attrs["estimated"].split() == names
+    assert all("far over" in note for note in result.attrs["notes"].splitlines())
     for constant in names:
         assert result[constant].attrs["estimated"]
         assert 0.9 <= result[constant] / getattr(exact, constant) <= 1.2501

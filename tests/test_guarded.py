@@ -378,7 +378,7 @@ def test_delta_bears_units_whose_multiplier_cannot_be_squared_in_float32():
             comparator=False,
         )
         rules = {"free": coco.ScaleFree(delta=0.1), "guarded": coco.Guarded(delta=0.1)}
-        return unit * coco.simulate(problem, rules, rounds=1000)["violation"].sel(round=1000)
+        return unit * quietly(problem, rules, rounds=1000)["violation"].sel(round=1000)
 
     for unit in (1e-12, 1e12):
         assert_allclose(violation(unit), violation(1.0), atol=0.05)

@@ -101,5 +101,5 @@ def test_memory_follows_the_record_and_not_the_horizon():
         gc.collect()
         return used + sum(array.nbytes for array in jax.live_arrays())
 
-    peak(100)
+    peak(1e5)  # which compiles the kernel and checks it
     assert peak(1e5) < peak(100) + 400_000  # a single float32 for each round of one run

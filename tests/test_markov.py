@@ -30,7 +30,7 @@ def priced(stream=PRICES, **changes):
 @pytest.mark.slow
 def test_each_seed_keeps_its_own_state(engine):
     options = {"record": range(1, 501), "metrics": DATA, "engine": engine}
-    result = coco.simulate(priced(), coco.ScaleFree(), rounds=500, seeds=40, **options)
+    result = quietly(priced(), coco.ScaleFree(), rounds=500, seeds=40, **options)
     z = np.diff(result["data"].values.astype(float), axis=1, prepend=0)
     shocks = np.diff(z, axis=1, prepend=0) - 0.05 * (1 - np.c_[np.zeros(40), z[:, :-1]])
     assert abs(shocks.mean()) < 0.002 and shocks.std() == pytest.approx(0.05, rel=0.03)

@@ -15,6 +15,9 @@ def assert_as_released(case, found, tolerance=1e-9):
     with np.load(released.FILE) as file:
         saved = {name.split("/")[1]: file[name] for name in file if name.startswith(f"{case}/")}
     assert set(saved) == set(found)
+    if case == "readme":  # its x* is sampled, and has been corrected since
+        assert_allclose(found["comparator"], 0.25, atol=4 * found["comparator_error"])
+        saved = {name: array for name, array in saved.items() if name not in SOLVED}
     for name, expected in saved.items():
         assert expected.dtype.kind == "U" or found[name].dtype == expected.dtype, name
         if expected.dtype.kind != "f":

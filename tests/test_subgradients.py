@@ -42,9 +42,9 @@ def test_a_norm_at_its_kink(weight):
 def test_only_the_affected_block_pays_for_a_repair(kink, most, monkeypatch):
     careful_rounds, play = [], native.Bound.__call__
 
-    def counted(self, tile, *arguments):
-        outputs = play(self, tile, *arguments)
-        careful_rounds.append(tile.careful * (int(outputs[1]) - tile.done))
+    def counted(self, tile, *arguments, to_outcome=True):
+        outputs = play(self, tile, *arguments, to_outcome)
+        careful_rounds.append(to_outcome * tile.careful * (int(outputs[1]) - tile.done))
         return outputs
 
     monkeypatch.setattr(native.Bound, "__call__", counted)

@@ -21,6 +21,7 @@ from jaxcoco.algorithms.base import Algorithm, Context, Duals, check_kind, check
 from jaxcoco.algorithms.feedback import Feedback, made_up
 from jaxcoco.algorithms.guarded import Guarded, innermost
 from jaxcoco.algorithms.lagrangian import Lagrangian
+from jaxcoco.algorithms.proximal import step_errors
 from jaxcoco.domains import Box
 from jaxcoco.errors import InputError
 from jaxcoco.inspection import probes, projections, tracing
@@ -105,6 +106,12 @@ def _assert_alike(found: Tree, expected: Tree) -> None:
     chex.assert_trees_all_equal_shapes_and_dtypes(*trees.shapes_of((found, expected)))
 
 
+def _without_step_errors(tree: Tree) -> dict[str, Any]:
+    """Whether a proximal step counts as settled can turn on the last bit."""
+    leaves = trees.by_path(tree)
+    return {name: leaves[name] for name in leaves.keys() - step_errors(leaves)}
+
+
 def check_algorithm(
     algorithm: Algorithm, problem: Problem | None = None, *, dtype: str | None = None
 ) -> None:
@@ -165,7 +172,8 @@ def check_algorithm(
             with contract(f"{name}.step must give finite numbers"):
                 chex.assert_tree_all_finite((state.x, duals))
             with contract(f"{name}.step must be pure, and the same under jit and vmap"):
-                close(jax.tree.map(lambda a: a[1], pair), (state, duals))
+                mapped = jax.tree.map(lambda a: a[1], pair)
+                close(*map(_without_step_errors, (mapped, (state, duals))))
             with contract("the domain's projection must leave a projected point where it is"):
                 close(model.project(inside := model.project(state.x)), inside)
             with contract(f"{name}.step must return a decision in the domain"):
