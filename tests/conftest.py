@@ -10,6 +10,7 @@ matplotlib.use("Agg")
 FLAGS = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
 FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+THREADS = {name: os.environ.get(name) for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")}
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -30,3 +31,10 @@ def shared_compiled_code(tmp_path_factory):
 def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+@pytest.fixture(autouse=True)
+def same_threads_in_new_processes(monkeypatch):
+    """Dask sets these for good, and SciPy rounds otherwise on another number of threads."""
+    for name, value in THREADS.items():
+        monkeypatch.setenv(name, value) if value else monkeypatch.delenv(name, raising=False)
