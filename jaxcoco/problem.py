@@ -43,8 +43,10 @@ BY_NAME = (
 if TYPE_CHECKING:
     OptionalStream = Any
     OptionalConstant = Any
+    OptionalLimit = Any
 else:
     OptionalStream, OptionalConstant = Stream | None, float | None
+    OptionalLimit = float | Sequence | Mapping | Callable | None
 
 
 @jax.tree_util.register_static
@@ -113,7 +115,7 @@ class Problem(Node):
     expected_constraint: Callable | None = static(default=None)
     params: Tree = None
     equalities: tuple[int, ...] = static(default=())
-    limit: Any = static(default=None)
+    limit: OptionalLimit = static(default=None)
 
     def __post_init__(self) -> None:
         for name in ("loss", "constraint", "expected_constraint"):

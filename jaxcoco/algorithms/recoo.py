@@ -34,7 +34,7 @@ class Recoo(Algorithm):
         >>> import jaxcoco as coco
         >>> learner = coco.Learner(coco.catalog.scalar_budget(), coco.Recoo())
         >>> [round(float(learner.observe(1.0)), 4) for _ in range(3)]
-        [1.0, 0.8501, 0.25]
+        [0.5, 0.25, 0.25]
 
     References:
         Guo, Liu, Wei and Ying, Online Convex Optimization with Hard Constraints: Towards the Best

@@ -38,5 +38,5 @@ def knapsack(dimension: int = 10) -> Problem:
         constraint_bound=0.75 * d,
         comparator=np.full(d, 0.5),
         expected_constraint=lambda x: x.sum() / 2 - d / 4,
-        limit={"the weight": d / 4},
+        limit={"weight": d / 4},
     )

@@ -32,5 +32,5 @@ def scalar_budget() -> Problem:
         constraint_bound=0.75,
         comparator=0.5,
         expected_constraint=lambda x: x / 2 - 0.25,
-        limit={"the spend": 0.25},
+        limit={"spend": 0.25},
     )

@@ -35,5 +35,5 @@ def strongly_convex() -> Problem:
         constraint_bound=1.6,
         comparator=[0.4, 0.4],
         expected_constraint=lambda x: x.sum() / 2 - 0.4,
-        limit={"the cost": 0.4},
+        limit={"cost": 0.4},
     )

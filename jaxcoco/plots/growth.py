@@ -27,7 +27,7 @@ def horizons(result: xr.Dataset, *, hard: bool | None = None) -> Figure:
 
     Examples:
         >>> import jaxcoco as coco
-        >>> problem, rounds = coco.catalog.scalar_budget(), coco.Sweep([1000, 4000])
+        >>> problem, rounds = coco.catalog.scalar_budget(), coco.Sweep([4000, 16_000])
         >>> result = coco.simulate(problem, coco.DriftPlusPenalty(), rounds=rounds, seeds=8)
         >>> [ax.get_ylabel() for ax in coco.plots.horizons(result).axes]
         ['final regret', 'final violation']

@@ -19,8 +19,8 @@ def averages(result: xr.Dataset, *, hard: bool | None = None) -> Figure:
     """Draw each constraint's mean over the rounds so far against its limit, then regret's.
 
     Args:
-        result: What `simulate` returned. An application's constraints are in their own units. Of
-            several horizons, the longest is drawn.
+        result: What `simulate` returned. Constraints that have a `limit` are in their own units.
+            Of several horizons, the longest is drawn.
         hard: Average max(g, 0) in place of the constraint g. By default this is done in the
             adversarial setting.
 
@@ -32,7 +32,7 @@ def averages(result: xr.Dataset, *, hard: bool | None = None) -> Figure:
         >>> problem = coco.catalog.scalar_budget()
         >>> result = coco.simulate(problem, coco.ScaleFree(), rounds=100, seeds=8)
         >>> [ax.get_ylabel().split()[0] for ax in coco.plots.averages(result).axes]
-        ['violation', 'regret']
+        ['spend', 'regret']
 
     References:
         docs/api.md, "Plots".
