@@ -165,7 +165,7 @@ def rules_of(*names, **options):
 def test_the_delta_option_leaves_scale_free_as_it_was():
     found = rules_of("primal-dual", "scale-free", "guarded", delta=(0.1, 0.01))
     assert [each["delta"] for each in found.values()] == [[0.1, 0.01], None, [0.1, 0.01]]
-    assert list(rules_of()) == ["primal-dual", "scale-free"]
+    assert list(rules_of()) == ["primal-dual", "scale-free", "guarded"]
 
 
 def test_numbers_follow_an_algorithms_name():

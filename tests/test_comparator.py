@@ -262,12 +262,12 @@ def test_a_kink_at_the_centre_does_not_trap_the_search(monkeypatch):
     """It costs about as many evaluations as the same kink out of the way."""
     visited, slsqp = [], local_solvers.slsqp
 
-    def counted(program, start):
+    def counted(program, *rest):
         def objective(x):
             visited[-1] += 1
             return program.objective(x)
 
-        return slsqp(program._replace(objective=objective), start)
+        return slsqp(program._replace(objective=objective), *rest)
 
     monkeypatch.setattr(local_solvers, "slsqp", counted)
     rows = coco.Bootstrap(np.random.default_rng(0).random((200, 4)))

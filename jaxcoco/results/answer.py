@@ -176,22 +176,18 @@ def _findings(cell: xr.Dataset, outcomes: pd.Series | None) -> Iterator[_Finding
             continue
         aside = f"; {held:,} of {runs:,} runs held it" * bool(runs > 1 and not equality)
         if outcomes is not None and limit.outcome in outcomes and np.isfinite(share) and not hard:
-            aside = (
-                f"; {limit.name}, which the totals and plots show, was {limit.value + excess:.4g}"
-            )
-            limit, excess = (
-                limit._replace(name=limit.outcome),
-                outcomes[limit.outcome] - limit.value,
-            )
+            shown = limit.value + excess
+            aside = f"; {limit.name}, which the totals and plots show, was {shown:.4g}"
+            excess = outcomes[limit.outcome] - limit.value
+            limit = limit._replace(name=limit.outcome)
             share = excess / limit.size
             nearly = share <= NEARLY
         if hard:
             limit = limit._replace(name=f"the excess of {limit.name}", value=0)
         over = abs(excess) if equality else excess
         rank = 0 if over <= 0 else 1 if nearly else 2
-        yield _Finding(
-            rank, over if np.isnan(share) else share, _sentence(limit, excess, share) + aside
-        )
+        size = over if np.isnan(share) else share
+        yield _Finding(rank, size, _sentence(limit, excess, share) + aside)
 
 
 def _sentence(limit: Limit, excess: float, share: float) -> str:

@@ -44,9 +44,8 @@ def standing_of(
 
     def within_chance(start: int | None) -> np.ndarray:
         rise, room, rounds = (a[-1] - (0 if start is None else a[start]) for a in (total, under, t))
-        return rise <= CHANCE * room / np.sqrt(rounds * runs) + ROUNDING * np.abs(total[-1]) * (
-            start is not None
-        )
+        rounding = 0 if start is None else ROUNDING * np.abs(total[-1])
+        return rise <= CHANCE * room / np.sqrt(rounds * runs) + rounding
 
     settled = within_chance(None) | (len(t) > 1 and within_chance(0))
     share = (excess := total[-1] / t[-1]) / sizes
