@@ -39,7 +39,10 @@ def test_each_seed_keeps_its_own_state(engine):
     assert result["comparator"].item() == pytest.approx(0.25 / mean, rel=0.003)
     assert 0 < result["comparator_error"] < 0.001
     assert "regret_bound" not in result and "stream's state" in result.attrs["no_bounds"]
-    assert result.attrs["notes"] == ""  # the constants were estimated along paths, not at the start
+    # No note is about the constants, as they were estimated along paths and not at the start.
+    (note,) = result.attrs["notes"].splitlines()
+    assert note.startswith("ScaleFree ends far over its limit")
+    assert result["violation"][:, -1].mean() / 500 > 0.2 * 0.25
     alone = coco.rollout(priced(), coco.ScaleFree(), rounds=500, seed=17)
     assert float(alone.violation) == pytest.approx(result["violation"][17, -1].item(), rel=1e-4)
 
