@@ -16,7 +16,7 @@ from jaxcoco.comparator.fresh_draws import GROUPS, FreshDraws, Means, standard_e
 from jaxcoco.comparator.local_solvers import Program, Tangents
 from jaxcoco.comparator.oracles import Oracle
 from jaxcoco.comparator.programs import Comparator, Limits
-from jaxcoco.comparator.units import SMALLEST
+from jaxcoco.comparator.windows import narrowed
 from jaxcoco.core.model import CONSTRAINT, LOSS, Model
 from jaxcoco.core.subgradients import wiggle
 
@@ -27,6 +27,7 @@ CORRECTIONS = 4
 SETTLED = 6  # times what noise alone gains; a correction that gains less is the last
 SURPRISE = 6  # standard errors, by which a settled point's constraints may miss their measurement
 HAIR = 3e-5  # of a point's size: enough to leave a kink in float32
+SMALLEST = 1e-4  # of the domain's size, which a point at 0 counts as having
 
 
 class Sizes(NamedTuple):
@@ -157,7 +158,7 @@ class Corrected:
     def _measured(
         self, at: Attempt, count: int, sample: int, slopes: bool = False
     ) -> tuple[np.ndarray, Means]:
-        x = off_kinks(self.oracle, at.star.x, self.fresh.model.dtype)
+        x = off_kinks(at.program, self.oracle.start, at.star.x, self.fresh.model.dtype)
         return x, self.fresh.means(x, count, sample, slopes)
 
     def _error_of(self, now: Attempt, means: Means, sizes: Sizes) -> float:
@@ -179,12 +180,17 @@ def _surprise(before: Attempt, now: Attempt, x: np.ndarray) -> float:
     )
 
 
-def off_kinks(oracle: Oracle, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def off_kinks(program: Program, center: np.ndarray, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """A point next to x that both precisions can hold, and that both see on one side of a kink."""
-    width = oracle.upper - oracle.lower
-    inward = oracle.project(oracle.start + width * wiggle(len(x)) / (64 * len(x) ** 0.5)) - x
-    length = HAIR * max(np.linalg.norm(x), SMALLEST * np.linalg.norm(width))
-    return (x + inward * length / max(np.linalg.norm(inward), length)).astype(dtype).astype(float)
+    width = program.upper - program.lower
+    inward = program.project(center + width * wiggle(len(x)) / (64 * len(x) ** 0.5)) - x
+    if window := narrowed(program, x):  # each coordinate then has a size of its own
+        sizes = np.maximum(np.abs(x), SMALLEST * (window.upper - window.lower))
+        moved = program.project(x + HAIR * sizes * np.sign(inward) * np.abs(wiggle(len(x))))
+    else:
+        length = HAIR * max(np.linalg.norm(x), SMALLEST * np.linalg.norm(width))
+        moved = x + inward * length / max(np.linalg.norm(inward), length)
+    return moved.astype(dtype).astype(float)
 
 
 def shifted(limits: Limits, x: np.ndarray, means: Means) -> Limits:

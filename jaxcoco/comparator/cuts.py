@@ -21,12 +21,12 @@ def is_infeasible(found: "scipy.optimize.OptimizeResult") -> bool:
 
 
 class Cuts:
-    """The planes so far, as rows `normal · u + lift · level ≤ limit`; x = origin + size · u."""
+    """The planes so far, as rows `normal · u + lift · level ≤ limit`; x = origin + sizes · u."""
 
     def __init__(self, program: Program, origin: np.ndarray) -> None:
         self.program, self.origin = program, origin
-        self.size = float(np.linalg.norm(program.upper - program.lower))
-        self.box = (program.lower - origin) / self.size, (program.upper - origin) / self.size
+        self.sizes = np.maximum(program.upper - program.lower, 1e-300) * len(origin) ** 0.5
+        self.box = (program.lower - origin) / self.sizes, (program.upper - origin) / self.sizes
         self.rows = np.empty((0, len(origin) + 2))
         # For each row, the number of its constraint or else -1, and what it was divided by.
         self.owners, self.units, self.count = np.empty(0, int), np.empty(0), 0
@@ -46,7 +46,7 @@ class Cuts:
         owners: Any = -1,
     ) -> None:
         limits = gradients @ (x - self.origin) - values
-        rows = np.column_stack([gradients * self.size, np.full(len(values), lift), limits])
+        rows = np.column_stack([gradients * self.sizes, np.full(len(values), lift), limits])
         lengths = np.linalg.norm(rows[:, :-1], axis=1)
         # A flat plane says nothing, unless it is above 0: then nothing is feasible.
         keep = np.isfinite(rows).all(axis=1) & ((lengths > 1e-14) | (values > FEASIBLE))
@@ -64,7 +64,7 @@ class Cuts:
     def visit(self, y: np.ndarray, cuts: int | None = 8) -> None:
         """Take planes at the point of the domain nearest to y."""
         x = self.program.project(y)
-        if np.linalg.norm(y - x) > 1e-10 * self.size:
+        if np.linalg.norm(y - x) > 1e-10 * self.sizes.mean():
             if self.program.floor:  # which holds even if the projection is inexact
                 self.support(x - y)
             else:
@@ -113,7 +113,7 @@ class Cuts:
 
     def nearest(self, x: np.ndarray, level: float) -> np.ndarray | None:
         """The point nearest to x that the planes allow at this level (least squares)."""
-        u, identity = (x - self.origin) / self.size, np.eye(len(x))
+        u, identity = (x - self.origin) / self.sizes, np.eye(len(x))
         normals = np.vstack([self.rows[:, :-2], -identity, identity])
         limits = self.rows[:, -1] - self.rows[:, -2] * level
         excess = normals @ u - np.concatenate([limits, -self.box[0], self.box[1]])
@@ -128,7 +128,7 @@ class Cuts:
         except RuntimeError:
             return None
         found = residual[-1] < -1e-14
-        return x - self.size * unit * residual[:-1] / residual[-1] if found else None
+        return x - self.sizes * unit * residual[:-1] / residual[-1] if found else None
 
     def best(self, bound: float) -> tuple[np.ndarray, float, float]:
         """The point that is closest to both the bound and feasibility, with its two scores."""

@@ -22,7 +22,6 @@ class Program(NamedTuple):
     upper: np.ndarray
     cost: int  # the numbers that one evaluation reads
     near: np.ndarray | None = None  # the answer to a program that is much like this one
-    steps: np.ndarray | None = None  # a length that suits each coordinate, if not its width
     floor: Callable[[np.ndarray], float] | None = None  # the least slope · x, where walls are poor
 
     def inequalities(self, x: np.ndarray) -> Tangents:
@@ -30,10 +29,9 @@ class Program(NamedTuple):
         return np.concatenate(values), np.concatenate(gradients)
 
 
-def slsqp(program: Program, start: np.ndarray, steps: np.ndarray | None = None) -> np.ndarray:
-    """SciPy's SLSQP, with each coordinate counted in its box's width, or else in these `steps`."""
-    lower, whole = program.lower, np.maximum(program.upper - program.lower, 1e-300)
-    width = whole if steps is None else np.fmin(steps, whole)
+def slsqp(program: Program, start: np.ndarray) -> np.ndarray:
+    """SciPy's SLSQP, with each coordinate counted in its box's width."""
+    lower, width = program.lower, np.maximum(program.upper - program.lower, 1e-300)
     offset, normals = program.planes
 
     @functools.lru_cache(maxsize=1)
@@ -59,20 +57,19 @@ def slsqp(program: Program, start: np.ndarray, steps: np.ndarray | None = None) 
         (start - lower) / width,
         jac=True,
         method="SLSQP",
-        bounds=scipy.optimize.Bounds(0, whole / width),
+        bounds=scipy.optimize.Bounds(0, 1),
         constraints=constraints,
         options={"ftol": 1e-14, "maxiter": 100 + 2 * len(start)},
     )
     return lower + width * found.x
 
 
-def multipliers(program: Program, start: np.ndarray, steps: np.ndarray | None = None) -> np.ndarray:
+def multipliers(program: Program, start: np.ndarray) -> np.ndarray:
     """The method of multipliers on L-BFGS-B, whose steps stay cheap in thousands of dimensions.
 
     It counts coordinates as `slsqp` does.
     """
-    lower, whole = program.lower, np.maximum(program.upper - program.lower, 1e-300)
-    width = whole if steps is None else np.fmin(steps, whole)
+    lower, width = program.lower, np.maximum(program.upper - program.lower, 1e-300)
     offset, normals = program.planes
 
     def rows(x: np.ndarray) -> Tangents:

@@ -96,7 +96,7 @@ class OwnPoints:
             noise = limits.error(star.x)
             self.limits = limits._replace(error=lambda x: noise)
         if limits.error and star.exists and self.draws:
-            x = correction.off_kinks(oracle, star.x, self.model.dtype)
+            x = correction.off_kinks(program, oracle.start, star.x, self.model.dtype)
             fresh = FreshDraws(self.model, (CONSTRAINT,), int(self.record[-1]))
             means = fresh.means(x, self.draws, 1, slopes=True)
             self.limits = correction.shifted(limits, x, means)

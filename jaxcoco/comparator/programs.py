@@ -71,7 +71,7 @@ def solved(
     solution = solution or solver.minimize(program, oracle.start)
     message = f"the constraint is {source}"
     if solution.status == "infeasible" and error:
-        nearest = _least_violating(program, oracle.start)
+        nearest = solver.least_violating(program, oracle.start)
         excess = program.constraints(nearest)[0]
         noise = np.concatenate([error(nearest), error(nearest)[oracle.equalities]])
         if (excess <= STANDARD_ERRORS * noise).all():
@@ -101,17 +101,6 @@ def solved(
     return found, weights
 
 
-def _least_violating(program: Program, start: np.ndarray) -> np.ndarray:
-    def worst(x: np.ndarray) -> tuple[float, np.ndarray]:
-        values, gradients = program.constraints(x)
-        return values.max(), gradients[values.argmax()]
-
-    free = program._replace(
-        objective=worst, constraints=lambda x: (np.empty(0), np.empty((0, len(x))))
-    )
-    return solver.minimize(free, start).x
-
-
 def in_every_round(oracle: Oracle, data: Tree) -> Comparator:
     """Solve with a few rounds' constraints, add those that the answer breaks most, and repeat."""
     placed, batches, x = jax.device_put(data), list[Callable](), oracle.start
@@ -132,9 +121,9 @@ def in_every_round(oracle: Oracle, data: Tree) -> Comparator:
         batches.append(oracle.function("constraint by row", jax.device_put(batch)))
         solution = solver.minimize(oracle.program(placed, constraints), oracle.start)
         worst = oracle.by_row("g", placed, solution.x).max(axis=1)
-        # A steep constraint is far larger at the centre than near the answer.
-        slopes = np.abs(constraints(solution.x)[1]) @ (oracle.upper - oracle.lower)
-        tolerance = FEASIBLE * min(at_center, np.abs(worst).max() + slopes.max())
+        # In a wide domain, a constraint is far larger at the centre than near the answer.
+        terms = np.abs(constraints(solution.x)[1]) @ np.abs(solution.x)
+        tolerance = FEASIBLE * min(at_center, np.abs(worst).max() + 100 * terms.max())
         if (
             solution.status in ("infeasible", "failed")
             or worst.max() <= max(worst[chosen].max(), 0) + tolerance

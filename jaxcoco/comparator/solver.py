@@ -3,6 +3,7 @@
 A local solver proposes a point. Every subgradient gives a plane below its function, so a linear
 program over those planes bounds the optimum from below. While the gap is open, a level method
 (Lemaréchal, Nemirovskii and Nesterov, 1995) adds planes. Neither needs a strictly feasible point.
+Where the domain is too coarse a measure for the answer, the same is done in windows around it.
 """
 
 from collections.abc import Callable
@@ -13,17 +14,16 @@ import numpy as np
 from jaxcoco.comparator import local_solvers, projected
 from jaxcoco.comparator.cuts import FEASIBLE, Cuts, is_infeasible
 from jaxcoco.comparator.local_solvers import Program
-from jaxcoco.comparator.units import NEARBY, SMALLEST, Units, curvatures, relative_size
+from jaxcoco.comparator.units import Units
+from jaxcoco.comparator.windows import ROOM, window_around
 from jaxcoco.core.subgradients import wiggle
 
 NUDGE = 1e-11  # of the domain's size
 TARGET, OPTIMAL, USABLE = 2e-7, 1e-5, 1e-3  # relative gaps
-BEYOND_ROUNDING = 1e-4  # of a constraint's change near a point: more than rounded data can explain
 RESTORED = 1e-15  # of a constraint's range
-UNEXPLAINED = 1e-6  # of the size of a constraint's terms
+ROUNDING = 1e-6  # of the size of a constraint's terms, whose data may be float32
 RESOLVED = 1e-10  # of the loss's range: the least gap that the linear program can prove
-COARSE = 1e-3  # the loss's unit near the answer, over the one that was used
-RESCALINGS = 100  # each gains some 1e8, and e^x on a wide box can start at 1e300
+WINDOWS = 100  # each gains some 1e5, and e^x on a wide box can start at 1e300
 UNBOUNDED = 1e4  # a multiplier, where each function is measured by its range
 EFFORT = 1e9  # numbers read by the level method, over its steps between two linear programs
 MANY_DIMENSIONS = 150  # past this, SLSQP's and the level method's dense steps are too slow
@@ -76,73 +76,53 @@ def _with_true_slopes(program: Program, center: np.ndarray) -> tuple[Program, np
 
 def minimize(program: Program, start: np.ndarray) -> Solution:
     with np.errstate(all="ignore"):
-        found, units = _rescaled(program, start)
-        large = len(start) > MANY_DIMENSIONS and not program.floor
-        if found.status in ("inaccurate", "failed") and large:
-            # L-BFGS-B learns too little of the curvature to cope with unscaled features.
-            steps = _steps_for(curvatures(program, start), np.append(units.loss, units.constraints))
-            again = _rescaled(program._replace(steps=steps), start)
-            found, units = min((found, units), again, key=lambda each: _RANKS.index(each[0].status))
-        return _polished(program, found, units)
+        units = Units.around(program, start)
+        found = _in_windows(program, _minimize(program, start, units, program.near), units)
+        if found.status == "infeasible" or not _breaks(program, found.x, units):
+            return found
+        hopeless = _breaks(program, least_violating(program, start), units)
+        return found._replace(status="infeasible" if hopeless else "failed")
 
 
-def _polished(program: Program, found: Solution, units: Units) -> Solution:
-    """A function's steepest coordinates can hide what the others do, as unscaled features show.
+def least_violating(program: Program, start: np.ndarray) -> np.ndarray:
+    def worst(x: np.ndarray) -> tuple[float, np.ndarray]:
+        values, gradients = program.constraints(x)
+        return values.max(), gradients[values.argmax()]
 
-    So if the loss, or a violation, is tiny beside its function's range, the local solver goes on
-    with steps that suit the curvature along each coordinate.
-    """
-    x, (loss, _) = found.x, program.objective(found.x)
-    if found.status in ("infeasible", "failed") or program.floor:  # which has no such steps
+    free = program._replace(
+        objective=worst, constraints=lambda x: (np.empty(0), np.empty((0, len(x))))
+    )
+    return minimize(free, start).x
+
+
+def _in_windows(program: Program, found: Solution, units: Units) -> Solution:
+    """Solve again around the answer, until the loss at it no longer moves."""
+    if found.status == "infeasible":
         return found
-    (values, normals), small = program.constraints(x), 0 < abs(loss) < COARSE * units.loss
-    entries = np.maximum(np.abs(x), SMALLEST * (program.upper - program.lower))
-    excused = RESTORED * units.constraints + UNEXPLAINED * np.abs(normals) @ entries
-    if not small and (values <= excused).all():
-        return found
-    excused += UNEXPLAINED * (bends := curvatures(program, x))[1:] @ entries**2
-    broken = values > excused
-    if not small and not broken.any():
-        return found
-
-    sizes = np.append(100 * abs(loss) if small else units.loss, np.where(broken, values, np.inf))
-    own = Units(sizes[0], np.minimum(sizes[1:], units.constraints)).divide(program)
-    guess = _local_solver(x)(own, x, _steps_for(bends, sizes))
-    y = _restored(own, program.project(guess)) if np.isfinite(guess).all() else x
-    violation, gain = own.constraints(y)[0].max(initial=0), loss - program.objective(y)[0]
-    gap = max(found.gap - gain, RESOLVED * units.loss)
-    if broken.any() and (program.constraints(y)[0] > excused).any():
-        return found._replace(status="failed")
-    weights = local_solvers.stationary(program, y)[: len(values)]
-    polished = found._replace(x=y, gap=gap, multipliers=weights)
-    if broken.any():
-        return polished if gap < OPTIMAL * units.loss else polished._replace(status="inaccurate")
-    better = gain > OPTIMAL * abs(loss) and violation <= RESTORED
-    return polished if better else found
+    room = ROOM
+    for _ in range(WINDOWS):
+        x, (loss, _) = found.x, program.objective(found.x)
+        if (window := window_around(program, x, units, room)) is None:
+            return found
+        again = _minimize(window, x, near := Units.around(window, x), x)
+        if again.status == "infeasible":
+            room *= 100
+            continue
+        again = again._replace(unbounded=found.unbounded or again.unbounded)
+        if abs(loss - program.objective(again.x)[0]) <= OPTIMAL * max(abs(loss), near.loss / 100):
+            return min(again, found, key=lambda each: _RANKS.index(each.status))
+        found = again
+    return found._replace(status="failed")
 
 
-def _rescaled(program: Program, start: np.ndarray) -> tuple[Solution, Units]:
-    """A steep function is huge around the start, so the answer is judged in its own units too."""
-    found = _minimize(program, start, units := Units.around(program, start), program.near)
-    for _ in range(RESCALINGS):
-        if found.status in ("infeasible", "failed"):
-            return found, units
-        x, size = found.x, relative_size(program, found.x)
-        near, loss = Units.around(program, x, NEARBY * size), program.objective(x)[0]
-        broken = (program.constraints(x)[0] > BEYOND_ROUNDING * size * near.constraints).any()
-        coarse = near.loss < COARSE * units.loss and found.gap > OPTIMAL * abs(loss)
-        if not broken and not coarse:
-            return found, units
-        finer = Units(min(units.loss, near.loss), np.minimum(units.constraints, near.constraints))
-        again = _minimize(program, start, finer, x)
-        gain = loss - program.objective(again.x)[0]
-        better = gain > OPTIMAL * max(abs(loss), near.loss * size)
-        if not broken and (again.status == "infeasible" or not better):
-            return found, units
-        if not broken and again.status == "failed":  # the coarser proof stands, and no finer one
-            return found._replace(status="inaccurate"), units
-        found, units = again, finer
-    return found._replace(status="failed"), units
+def _breaks(program: Program, x: np.ndarray, units: Units) -> bool:
+    """Whether a constraint is further above 0 than the rounding of its terms can explain."""
+    values, normals = program.constraints(x)
+    excused = np.minimum(FEASIBLE * units.constraints, ROUNDING / 10)
+    if (values <= excused).all():
+        return False
+    bends = 1e3 * (program.constraints(program.project(x * (1 + 1e-3)))[1] - normals)
+    return bool((values > excused + ROUNDING * (np.abs(normals) + np.abs(bends)) @ np.abs(x)).any())
 
 
 def _minimize(
@@ -158,7 +138,7 @@ def _minimize(
         guess, slope = projected.solve(quick, first)
         planes.support(slope)  # with the tangents at an optimum, this one plane proves it
     else:
-        guess = _local_solver(start)(quick, first, program.steps)
+        guess = _local_solver(start)(quick, first)
     for point in (start, guess):
         planes.visit(np.where(np.isfinite(point), point, start), cuts=None)
     if not planes.points:
@@ -182,7 +162,7 @@ def _minimize(
         wanted = OPTIMAL / 2 if any(x is point for point in planes.points[:2]) else TARGET
         if value - bound <= wanted * _magnitude(value) and violation <= FEASIBLE:
             break
-        planes.visit(start + planes.size * lowest.x[:-1])
+        planes.visit(start + planes.sizes * lowest.x[:-1])
         for _ in range(10):
             x, value, violation = planes.best(bound)
             following = planes.nearest(x, bound + max(value - bound, violation) / 2)
@@ -197,11 +177,6 @@ def _minimize(
     gap = max(program.objective(x)[0] - bound, RESOLVED) * units.loss
     multipliers = weights * units.loss / units.constraints
     return Solution(x, status, gap, multipliers, bool(np.max(weights, initial=0) > UNBOUNDED))
-
-
-def _steps_for(bends: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Along each coordinate, a step over which functions of these sizes are nearly straight."""
-    return (bends / sizes[:, None]).sum(axis=0) ** -0.5 / 10
 
 
 def _local_solver(x: np.ndarray) -> Callable:

@@ -6,9 +6,6 @@ import numpy as np
 
 from jaxcoco.comparator.local_solvers import Program, Tangents
 
-NEARBY = 1e-2  # of a point's own size
-SMALLEST = 1e-4  # of the domain's size, which a point at 0 counts as having
-
 
 class Units(NamedTuple):
     """How much each function changes over the domain, going by its tangents at a few points."""
@@ -17,12 +14,12 @@ class Units(NamedTuple):
     constraints: np.ndarray
 
     @classmethod
-    def around(cls, program: Program, x: np.ndarray, share: float = 0.5) -> "Units":
-        """From x, and from this share of the way to other points."""
+    def around(cls, program: Program, x: np.ndarray) -> "Units":
+        """From x, and from halfway to other points."""
         width = program.upper - program.lower
         places = np.random.default_rng(0).random((2, len(x)))
         others = [program.project(program.lower + width * place) for place in places]
-        points = [x, *((1 - share) * x + share * other for other in others)]
+        points = [x, *((x + other) / 2 for other in others)]
         loss = _typical([np.linalg.norm(program.objective(y)[1] * width) for y in points])
         tangents = map(program.constraints, points)
         limits = _typical([np.abs(g) + np.linalg.norm(dg * width, axis=1) for g, dg in tangents])
@@ -38,24 +35,6 @@ class Units(NamedTuple):
             return values / self.constraints, gradients / self.constraints[:, None]
 
         return program._replace(objective=objective, constraints=constraints)
-
-
-def relative_size(program: Program, x: np.ndarray) -> float:
-    """As a share of the domain's."""
-    width = np.linalg.norm(program.upper - program.lower)
-    return float(np.clip(np.linalg.norm(x) / width, SMALLEST, 1))
-
-
-def curvatures(program: Program, x: np.ndarray) -> np.ndarray:
-    """Along each coordinate, with a row for the loss and then one for each constraint."""
-
-    def slopes(y: np.ndarray) -> np.ndarray:
-        return np.vstack([program.objective(y)[1], program.constraints(y)[1]])
-
-    width, here = program.upper - program.lower, slopes(x)
-    moves = 1e-6 * np.where(2 * (x - program.lower) > width, -width, width)
-    rises = [(slopes(x + move) - here)[:, i] for i, move in enumerate(np.diag(moves))]
-    return np.nan_to_num(np.abs(np.transpose(rises) / moves), posinf=0)
 
 
 def _typical(ranges: list) -> np.ndarray:

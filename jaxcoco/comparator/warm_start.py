@@ -13,6 +13,7 @@ import scipy
 from jaxcoco.comparator import solver
 from jaxcoco.comparator.cuts import FEASIBLE
 from jaxcoco.comparator.local_solvers import Program, stationary
+from jaxcoco.comparator.windows import narrowed
 from jaxcoco.core.subgradients import wiggle
 
 STEPS = 80  # a smooth program takes about five, and one with kinks some tens
@@ -20,11 +21,13 @@ FLATTEST = 1e-3  # the least curvature of a model, against the objective's range
 
 
 class Pilot(NamedTuple):
-    """Points are counted here in widths of the domain's box."""
+    """Points are counted here in widths of the domain's box, or of the window that x needs."""
 
     x: np.ndarray
     inner: np.ndarray  # a point inside the domain, on no kink
     curvature: np.ndarray  # of the Lagrangian
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 def _width(program: Program) -> np.ndarray:
@@ -33,11 +36,12 @@ def _width(program: Program) -> np.ndarray:
 
 def pilot_at(program: Program, x: np.ndarray, center: np.ndarray) -> Pilot | None:
     """What this program, whose answer is x, tells of others."""
-    width, size = _width(program), len(x)
+    if (size := len(x)) > solver.MANY_DIMENSIONS:
+        return None
+    program = narrowed(program, x) or program
+    width, center = _width(program), np.clip(center, program.lower, program.upper)
     inner = program.project(center + width * wiggle(size) / (64 * size**0.5))
     near = x + (inner - x) / 1000
-    if size > solver.MANY_DIMENSIONS:
-        return None
 
     def slopes(y: np.ndarray) -> np.ndarray:
         return np.vstack([program.objective(y)[1], program.inequalities(y)[1]]) * width
@@ -50,16 +54,22 @@ def pilot_at(program: Program, x: np.ndarray, center: np.ndarray) -> Pilot | Non
         second = np.nan_to_num(np.array(changes) / 1e-7, nan=0, posinf=0, neginf=0)
     levels, axes = np.linalg.eigh((second + second.T) / 2)
     unit = max(np.linalg.norm(here[0]), levels.max())
-    return Pilot(x, inner, axes * np.maximum(levels, FLATTEST * unit) @ axes.T) if unit else None
+    curvature = axes * np.maximum(levels, FLATTEST * unit) @ axes.T
+    return Pilot(x, inner, curvature, program.lower, program.upper) if unit else None
 
 
 def refined(program: Program, pilot: Pilot) -> solver.Solution | None:
     """The answer, if it can be proved optimal in a few steps."""
     try:
         with np.errstate(all="ignore"):
-            return _refined(program, pilot)
+            found = _refined(program._replace(lower=pilot.lower, upper=pilot.upper), pilot)
     except (np.linalg.LinAlgError, RuntimeError, ValueError):  # a model without an answer
         return None
+    # On the edge of a window, there may be a better point beyond it.
+    margin = (pilot.upper - pilot.lower) / 100
+    lower = np.where(pilot.lower > program.lower, pilot.lower + margin, -np.inf)
+    upper = np.where(pilot.upper < program.upper, pilot.upper - margin, np.inf)
+    return found if found and ((lower < found.x) & (found.x < upper)).all() else None
 
 
 def _refined(program: Program, pilot: Pilot) -> solver.Solution | None:

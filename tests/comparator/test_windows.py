@@ -1,0 +1,101 @@
+"""x* does not depend on how wide the domain is around it, or on the units of its entries."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import quietly
+
+import jaxcoco as coco
+from jaxcoco.comparator import solver
+from jaxcoco.comparator.local_solvers import Program
+
+RNG = np.random.default_rng(0)
+A, Y, C = RNG.normal(size=(40, 6)), RNG.normal(size=40), RNG.normal(size=6)
+LOSSES = {  # the value and a subgradient, and then the same in CVXPY
+    "linear": (lambda u: (C @ u, C), lambda u: C @ u),
+    "quartic": (
+        lambda u: (np.sum((A @ u - Y) ** 4), 4 * (A @ u - Y) ** 3 @ A),
+        lambda u: cp.sum((A @ u - Y) ** 4),
+    ),
+    "hinge": (
+        lambda u: (np.maximum(A @ u - Y, 0).sum(), (A @ u > Y) @ A),
+        lambda u: cp.sum(cp.pos(A @ u - Y)),
+    ),
+}
+LIMITS = {
+    "ball": (lambda u: (u @ u - 0.1, 2 * u), lambda u: cp.sum_squares(u) <= 0.1),
+    "l1": (lambda u: (np.abs(u).sum() - 0.5, np.sign(u)), lambda u: cp.norm1(u) <= 0.5),
+}
+SHAPES = {  # the largest feature, and the ends of the box
+    "wide": (1, -1e9, 1e9),
+    "wide on one side": (1, -8, 1e9),
+    "unscaled": (1e9, -10, 10),
+    "both": (1e4, -1e6, 1e6),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("limit", LIMITS)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_optimum_is_that_of_the_well_scaled_program(loss, limit, shape):
+    (f, cost), (g, allowed), (largest, *ends) = LOSSES[loss], LIMITS[limit], SHAPES[shape]
+    scales, (lower, upper) = np.geomspace(1, largest, 6), np.outer(ends, np.ones(6))
+    none = np.empty(0), np.empty((0, 6))
+
+    def objective(x):
+        value, slope = f(scales * x)
+        return value, slope * scales
+
+    def constraints(x):
+        value, slope = g(scales * x)
+        return np.array([value]), (slope * scales)[None]
+
+    box = lambda x: np.clip(x, lower, upper), lambda x: none, none, lower, upper
+    found = solver.minimize(Program(objective, constraints, *box, cost=240), (lower + upper) / 2)
+    u = cp.Variable(6)
+    least = cp.Problem(cp.Minimize(cost(u)), [allowed(u)]).solve(cp.CLARABEL)
+    assert found.status == "optimal" and found.gap < 1e-4 * abs(least)
+    assert_allclose(objective(found.x)[0], least, rtol=1e-5)
+    assert constraints(found.x)[0] < 1e-7
+
+
+MEAN = np.array([1, -2, 0.5])
+NOISY = coco.Sampled(lambda key, t: MEAN + jax.random.normal(key, (3,)))
+WIDE = coco.Box(-5 * np.ones(3), 1e9)
+
+
+def run(problem, **options):
+    return quietly(problem, coco.ScaleFree(), rounds=200, **options)
+
+
+@pytest.mark.slow
+def test_a_sampled_point_is_corrected_in_a_wide_box():
+    result = run(coco.Problem(lambda x, z: z @ x, lambda x, z: x @ x - 1, NOISY, WIDE))
+    assert result.attrs["comparator_status"] == "optimal"
+    assert_allclose(result["comparator"], -MEAN / np.linalg.norm(MEAN), atol=3e-3)
+
+
+@pytest.mark.slow
+def test_each_run_gets_its_own_point_in_a_wide_box():
+    functions = lambda x, z: jnp.sum((x - z) ** 2), lambda x, z: x[0] - 5
+    problem = coco.Problem(*functions, NOISY, WIDE, comparator="hindsight")
+    result = run(problem, seeds=4, metrics={"z": lambda x, z: z[1]})
+    assert_allclose(result["comparator"][:, 1], result["z"][:, -1] / 200, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_every_round_is_met_in_a_wide_box():
+    rows, x = np.random.default_rng(0).uniform(0.1, 1, (200, 3)), cp.Variable(3)
+    functions = lambda x, z: -x.sum(), lambda x, z: z @ x - 1
+    result = run(coco.Problem(*functions, coco.Replay(rows), WIDE, setting="adversarial"))
+    most = cp.Problem(cp.Maximize(cp.sum(x)), [rows @ x <= 1, x >= -5]).solve()
+    assert_allclose(result["comparator"].sum(), most, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_limits_that_just_exclude_each_other_are_infeasible_in_a_wide_box():
+    functions = lambda x, z: z @ x, lambda x, z: jnp.array([1 - x[0], x[0] - 0.9])
+    assert run(coco.Problem(*functions, NOISY, WIDE)).attrs["comparator_status"] == "infeasible"
