@@ -146,6 +146,10 @@ def test_an_estimate_on_a_state_without_a_cap_is_not_trusted():
     result = quietly(problem, coco.Guarded(), rounds=50)
     assert "grow without end, so the estimate loss_lipschitz=" in result.attrs["notes"]
     assert "regret_bound" not in result
+    with pytest.warns(coco.CocoWarning, match="grow without end"):
+        coco.rollout(problem, coco.Guarded(), rounds=5)
+    with pytest.warns(coco.CocoWarning, match="grow without end"):
+        coco.Learner(problem, coco.Guarded())
     capped = random_queue(5).replace(constraint=problem.constraint)
     assert "regret_bound" in quietly(capped, coco.Guarded(), rounds=50)
 

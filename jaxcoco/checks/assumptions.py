@@ -10,7 +10,7 @@ import xarray as xr
 
 from jaxcoco import domains
 from jaxcoco._util import trees
-from jaxcoco.checks.probes import MARGIN, ROLES, Findings
+from jaxcoco.checks.probes import ROLES, Findings, unbounded
 from jaxcoco.core.algorithm import Context, Guarantee
 from jaxcoco.core.model import CONSTRAINT, Model
 from jaxcoco.limits import Limit
@@ -71,21 +71,6 @@ def without_gradient(findings: list[Findings], limits: list[Limit]) -> list[str]
         "holds fixed, so no rule can follow it: let z carry the state from before the decision, "
         "and write the function in terms of x and z"
     ] * bool(indirect)
-
-
-def unbounded(problem: Problem, findings: Findings) -> list[str]:
-    """Whether constants were estimated from sizes that grow with the rounds that are tried."""
-    names = [
-        name
-        for name in CONSTANTS
-        if findings.get(f"{name} grows")
-        and np.isclose(getattr(problem, name), MARGIN * findings[name], rtol=ROUNDING, atol=0)
-    ]
-    listed = ", ".join(f"{name}={getattr(problem, name):.3g}" for name in names)
-    return [
-        f"some decisions make the stream's state grow without end, so the estimate {listed} may be "
-        "far too large or too small: cap the state, or state the constants"
-    ] * bool(names)
 
 
 def understated(problem: Problem, model: Model, findings: Findings) -> list[str]:

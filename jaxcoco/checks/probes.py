@@ -1,5 +1,6 @@
 """Trying a problem's functions at many points: for the constants, and for convexity."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxcoco.checks.tracing import bare
 from jaxcoco.core import paths
 from jaxcoco.core.model import Model
 from jaxcoco.core.subgradients import inner_point, observe
+from jaxcoco.errors import CocoWarning
 from jaxcoco.problem import CONSTANTS
 
 DRAWS = 4096  # fixed, so that an estimate does not depend on the horizon
@@ -235,6 +237,29 @@ def states_all(problem: Any) -> bool:
     return all(getattr(problem, name) is not None for name in CONSTANTS)
 
 
+def unbounded(problem: Any, findings: Findings) -> list[str]:
+    """Whether constants were estimated from sizes that grow with the rounds that are tried."""
+    names = [
+        name
+        for name in CONSTANTS
+        if findings.get(f"{name} grows")
+        and np.isclose(getattr(problem, name), MARGIN * findings[name], atol=0)
+    ]
+    listed = ", ".join(f"{name}={getattr(problem, name):.3g}" for name in names)
+    return [
+        f"some decisions make the stream's state grow without end, so the estimate {listed} may be "
+        "far too large or too small: cap the state, or state the constants"
+    ] * bool(names)
+
+
+def with_estimates(problem: Any, findings: Findings) -> Any:
+    """`with_constants`, for a caller that has no result to keep a note in."""
+    known = with_constants(problem, findings)
+    for note in [] if trees.is_traced(findings) else unbounded(known, findings):
+        warnings.warn(note, CocoWarning, stacklevel=2)
+    return known
+
+
 def estimated(model: Model) -> Model:
     """The model with all its constants. It is probed only if it lacks one."""
-    return model if states_all(model) else with_constants(model, probe(model))
+    return model if states_all(model) else with_estimates(model, probe(model))

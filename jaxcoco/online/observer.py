@@ -71,7 +71,7 @@ class Observer:
             with precision.using(self._dtype):
                 integers.require_32_bits(problem, model := tracing.model_of(problem, self._dtype))
                 findings = probes.probe(model)
-            problem = probes.with_constants(problem, jax.device_get(findings))
+            problem = probes.with_estimates(problem, jax.device_get(findings))
         start, params = problem.first_decision, live_params.copied(problem.params)
         self._problem = trees.unchecked(problem, stream=None, start=start, params=params)
         self._params_changed = False
