@@ -95,9 +95,9 @@ def volumes(prices: pd.DataFrame) -> Odd:
     # In a few rows, only whole numbers or moves of about 30% tell against a price.
     suspect = wild & (counts | noise | (size + undone > 0.085)) & (share > 0.1 - 3 / len(moves))
     clear = noise & (jump > 0.15) | counts & ((size + 2 * undone > 0.1) | (share > chance))
-    # Under 10 rows a volume may move as little as 15% by chance, so a lone wild column is in doubt.
-    quiet = size + undone < 0.025
-    doubt = ~suspect & ~quiet & (size > 10 * size[quiet].median()) & (len(prices) < 10)
+    # A price soon strays further than its moves. A lone wild column that has not is in doubt.
+    tethered = (size > 0.02) & (jump > 0.05) & (moves.cumsum().var() < 3 * size)
+    doubt = ~suspect & tethered & (size > 4 * size[~tethered].max())
     # Where most columns are not positive, the table more likely holds returns.
     odd = (suspect | doubt).where(positive, (~positive).sum() < calm.sum())
     return Odd(odd, "jumps like a volume, not like a price", clear & ~doubt | ~positive)

@@ -26,7 +26,7 @@ _STREAMS: dict[bytes, Any] = {
     rb"\xfd7zXZ": lzma.open,
 }
 # Rarer code pages win on a few letters by chance, so they must be asked for.
-_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1250", "cp1251", "cp1252"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1250", "cp1251", "cp1252"]
 _ENCODINGS += ["cp932", "gb18030", "cp949", "big5"]
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _OTHER_FORMATS = {
@@ -89,14 +89,17 @@ def _unzip(data: bytes) -> bytes:
 def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old .xls or an encrypted workbook; save it as xlsx or CSV")
-    # The library doubts valid UTF-8 that has many symbols, such as a "€" in every row.
-    if encoding is None and (b"\0" in data or data.decode(errors="ignore").encode() != data):
-        match = charset_normalizer.from_bytes(data, threshold=1, cp_isolation=_ENCODINGS).best()
-        if match is None:
+    if encoding is None:
+        # A table has far more symbols than prose, for which the threshold and ranking are made.
+        matches = charset_normalizer.from_bytes(
+            data, threshold=3, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+        )
+        if not matches:
             raise InputError(_BINARY)
-        encoding = match.encoding
-        notes.append(f"Guessed the encoding {encoding}; if letters look wrong, {SET_ENCODING}.")
-    encoding = encoding or "utf-8"
+        # The ranking alone would misread UTF-8 that has a "€" in every row.
+        encoding = min(matches, key=lambda match: match.encoding != "utf_8").encoding
+        if not encoding.startswith("utf"):
+            notes.append(f"Guessed the encoding {encoding}; if letters look wrong, {SET_ENCODING}.")
     try:
         text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a").encode()
     except UnicodeDecodeError as error:

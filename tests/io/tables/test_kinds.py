@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
 import jaxcoco as coco
 from jaxcoco import catalog
@@ -149,11 +150,21 @@ def test_a_few_bars_never_pass_for_assets(rows, order):
         assert outcome(catalog.portfolio, table, limit=0.1) is None
 
 
-def test_a_few_rows_of_a_wild_price_are_seldom_refused_and_never_left_out():
+@pytest.mark.parametrize("rows", [10, ROWS])
+def test_a_wild_price_is_never_left_out_and_runs_once_it_has_strayed(rows):
     tables = [walks(np.random.default_rng(i), [2, 50, 300], [0.01, 0.01, 0.2]) for i in range(40)]
-    found = [outcome(catalog.portfolio, table[:10], limit=0.1) for table in tables]
-    assert found.count(None) <= 2
+    found = [outcome(catalog.portfolio, table[:rows], limit=0.1) for table in tables]
     assert found.count(None) + found.count(list("abc")) == 40
+    assert rows == 10 or found.count(None) <= 4
+
+
+@pytest.mark.parametrize("rows", [15, 30, ROWS])
+@pytest.mark.parametrize("assets", [1, 3])
+def test_a_volume_that_changes_slowly_does_not_pass_for_a_price(rows, assets):
+    for rng in map(np.random.default_rng, range(10)):
+        volume = np.exp(signal.lfilter([0.3], [1, -0.5], rng.normal(size=rows)))
+        table = walks(rng, [2, 500_000, 40][:assets])[:rows].assign(x=volume)
+        assert "x" not in (outcome(catalog.portfolio, table, limit=0.1) or [])
 
 
 @pytest.mark.parametrize("rows", [6, 8])

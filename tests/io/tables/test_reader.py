@@ -198,7 +198,7 @@ def test_number_spellings(read, cell, value):
 def test_unicode_among_digits_is_never_taken_for_a_code_page(read, cell, rows, encoding):
     frame = read(("k;€\n" + "".join(f"{row};{cell}\n" for row in range(rows))).encode(encoding))
     assert frame["€"].tolist() == [1234.5] * rows
-    assert len(frame.attrs["notes"]) == encoding.startswith("utf-16")
+    assert not frame.attrs["notes"]
 
 
 @pytest.mark.parametrize("rows", [8, 40_000])
@@ -439,3 +439,12 @@ def test_a_missing_extra_is_named(read, monkeypatch, content):
         monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=r"pip install openpyxl pyarrow"):
         read(content)
+
+
+@pytest.mark.parametrize("cell", ["7.45€", "651 €", "✓", "\u200e−3.5\u200f", "名", "😀"])
+@pytest.mark.parametrize("rows", [1, 300])
+def test_utf8_that_is_mostly_symbols_is_read_as_utf8(tmp_path, cell, rows):
+    (path := tmp_path / "table.csv").write_bytes(("Höchst [€],x\n" + f"{cell},1\n" * rows).encode())
+    found = read_table(path)
+    assert list(found.columns) == ["Höchst [€]", "x"] and not found.attrs["notes"]
+    assert found.equals(read_table(path, encoding="utf-8"))
