@@ -11,17 +11,21 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [site.css]
 markdown_extensions:
   - pymdownx.superfences
   - pymdownx.highlight
   - pymdownx.arithmatex: {generic: true}
-  - toc: {permalink: true, slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}}
+  - toc: {permalink: true, toc_depth: 3, slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}}
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
+            extensions: [docs/signatures.py]
+            merge_init_into_class: true
+            separate_signature: true
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false
@@ -32,7 +36,7 @@ plugins:
             docstring_section_style: list
             docstring_options: {warnings: false}  # the tests hold the docstrings to the signatures
 nav:
-  - index.md
+  - Overview: index.md
   - getting-started.md
   - Guides:
       - guides/problem.md

@@ -68,7 +68,7 @@ def compare(
 ) -> Comparison:
     """Tune each rule on each problem over its own Sweeps, and rank the choices on fresh seeds.
 
-    The score is regret + 2 Σ_k λ*_k max(violation_k, 0), which fines violation at twice its worth.
+    The score is regret + 2 Σ_k λ_k* max(violation_k, 0), which fines violation at twice its worth.
     Where there is no multiplier λ*, and in the adversarial setting, rules are ranked by loss within
     a budget of violation, and one that is over it has an infinite score. A rule that cannot play
     keeps its row, whose `note` says why. That, and a choice at the edge of a grid, also warn.
