@@ -23,7 +23,7 @@ TARGET, OPTIMAL, USABLE = 2e-7, 1e-5, 1e-3  # relative gaps
 RESTORED = 1e-15  # of a constraint's range
 ROUNDING = 1e-6  # of the size of a constraint's terms, whose data may be float32
 RESOLVED = 1e-10  # of the loss's range: the least gap that the linear program can prove
-WINDOWS = 100  # each gains some 1e5, and e^x on a wide box can start at 1e300
+WINDOWS = 100  # most answers need one to three
 UNBOUNDED = 1e4  # a multiplier, where each function is measured by its range
 EFFORT = 1e9  # numbers read by the level method, over its steps between two linear programs
 MANY_DIMENSIONS = 150  # past this, SLSQP's and the level method's dense steps are too slow
@@ -97,22 +97,33 @@ def least_violating(program: Program, start: np.ndarray) -> np.ndarray:
 
 def _in_windows(program: Program, found: Solution, units: Units) -> Solution:
     """Solve again around the answer, until the loss at it no longer moves."""
-    if found.status == "infeasible":
+    x, room = found.x, ROOM
+    if found.status == "infeasible" or not (window := window_around(program, x, units)):
         return found
-    room = ROOM
     for _ in range(WINDOWS):
-        x, (loss, _) = found.x, program.objective(found.x)
-        if (window := window_around(program, x, units, room)) is None:
-            return found
-        again = _minimize(window, x, near := Units.around(window, x), x)
-        if again.status == "infeasible":
-            room *= 100
-            continue
+        loss, near = program.objective(x)[0], Units.around(window, x)
+        again = _minimize(window, x, near, x)
         again = again._replace(unbounded=found.unbounded or again.unbounded)
-        if abs(loss - program.objective(again.x)[0]) <= OPTIMAL * max(abs(loss), near.loss / 100):
+        if again.status == "infeasible":
+            if window is program:
+                return found
+            room *= 100
+        elif abs(loss - program.objective(again.x)[0]) <= OPTIMAL * max(abs(loss), near.loss / 100):
             return min(again, found, key=lambda each: _RANKS.index(each.status))
-        found = again
+        else:
+            x, room = _onward(program, again.x, again.x - x), ROOM
+            found = again._replace(x=x)
+        window = window_around(program, x, units, room) or program
     return found._replace(status="failed")
+
+
+def _onward(program: Program, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Ever longer steps while they gain, since a window covers little of a slope as steep as eˣ."""
+    while program.objective(y := program.project(x + step))[0] < program.objective(x)[0]:
+        if (program.constraints(y)[0] > np.maximum(program.constraints(x)[0], 0)).any():
+            break
+        x, step = y, 2 * step
+    return x
 
 
 def _breaks(program: Program, x: np.ndarray, units: Units) -> bool:

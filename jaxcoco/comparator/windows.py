@@ -13,6 +13,7 @@ from jaxcoco.comparator.units import Units
 
 COARSE = 1e-3  # a function's size at the answer, over its range
 ROOM = 30  # how many times its size a function may change along one coordinate of a window
+CANCELLED = 1e-4  # of its terms: the size of a loss that happens to be 0
 NARROWEST = 1e-6, 1e-14  # of a coordinate's size, and of the domain's width
 
 
@@ -26,9 +27,12 @@ def window_around(
     program: Program, x: np.ndarray, units: Units, room: float = ROOM
 ) -> Program | None:
     """The program in a box around x, or None if the whole domain will do."""
-    (loss, _), (values, normals) = program.objective(x), program.constraints(x)
-    sizes = np.append(abs(loss), np.abs(values) + np.abs(normals) @ np.abs(x))
-    binding = np.append(True, values > -10 * FEASIBLE * units.constraints)
+    (loss, slope), (values, normals) = program.objective(x), program.constraints(x)
+    whole, terms = program.upper - program.lower, np.abs(values) + np.abs(normals) @ np.abs(x)
+    sizes = np.append(max(abs(loss), CANCELLED * np.abs(slope) @ np.abs(x)), terms)
+    # A constraint without terms, such as max(x, 0) at 0, looks the same at every scale.
+    sized = terms > 10 * NARROWEST[1] * np.abs(normals) @ whole
+    binding = np.append(True, sized & (values > -10 * FEASIBLE * units.constraints))
     if not (binding & (sizes < COARSE * np.append(units.loss, units.constraints))).any():
         return None
 
@@ -46,7 +50,6 @@ def window_around(
             found.append(np.abs(slopes[binding]) * width / sizes[binding, None].clip(1e-300))
         return np.nan_to_num(found, nan=np.inf).max(axis=(0, 1))
 
-    whole = program.upper - program.lower
     places, reach = np.random.default_rng(0).random(len(x)), whole
     least = np.maximum(NARROWEST[0] * np.abs(x), NARROWEST[1] * whole)
     # The steepest coordinates go first, since they make the slopes along the others look large.

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from support import quietly
 
 import jaxcoco as coco
-from jaxcoco.comparator import solver
+from jaxcoco.checks import tracing
+from jaxcoco.comparator import best_point, solver
 from jaxcoco.comparator.local_solvers import Program
 
 RNG = np.random.default_rng(0)
@@ -99,3 +100,28 @@ def test_every_round_is_met_in_a_wide_box():
 def test_limits_that_just_exclude_each_other_are_infeasible_in_a_wide_box():
     functions = lambda x, z: z @ x, lambda x, z: jnp.array([1 - x[0], x[0] - 0.9])
     assert run(coco.Problem(*functions, NOISY, WIDE)).attrs["comparator_status"] == "infeasible"
+
+
+KNOWN = {  # loss, constraint, the ends of the box, x* and the least λ*
+    "a loss that cancels": (lambda x: -jnp.log(x).sum(), lambda x: x.sum() - 3, 1e-9, 1e4, 1, 1),
+    "a loss of 1e130": (lambda x: jnp.cosh(x - MEAN).sum(), lambda x: x[0] - 9, -650, 50, MEAN, 0),
+    "a hinge at 0": (
+        lambda x: jnp.sum((x - MEAN) ** 2),
+        lambda x: jnp.maximum(x[0], 0),
+        -10,
+        13,
+        MEAN * [0, 1, 1],
+        2,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_sizes_that_mislead(name):
+    f, g, lower, upper, best, multiplier = KNOWN[name]
+    nothing, box = coco.Sampled(lambda key, t: 0.0), coco.Box(lower * np.ones(3), upper)
+    problem = coco.Problem(lambda x, z: f(x), lambda x, z: g(x), nothing, box)
+    star = best_point.before_run(problem, tracing.model_of(problem, float), 1, None)
+    assert star.status == "optimal"
+    assert_allclose(star.x, best, atol=1e-4)
+    assert star.multiplier > multiplier - 1e-3
