@@ -48,7 +48,7 @@ def window_around(
             # Planes are exact for the linear part of a constraint, however wide the window.
             slopes = np.vstack([program.objective(y)[1], program.constraints(y)[1] - normals])
             found.append(np.abs(slopes[binding]) * width / sizes[binding, None].clip(1e-300))
-        return np.nan_to_num(found, nan=np.inf).max(axis=(0, 1))
+        return np.nan_to_num(found, nan=1e300).max(axis=(0, 1))
 
     places, reach = np.random.default_rng(0).random(len(x)), whole
     least = np.maximum(NARROWEST[0] * np.abs(x), NARROWEST[1] * whole)

@@ -12,6 +12,8 @@ import jaxcoco as coco
 from jaxcoco.checks import tracing
 from jaxcoco.comparator import best_point, solver
 from jaxcoco.comparator.local_solvers import Program
+from jaxcoco.comparator.units import Units
+from jaxcoco.comparator.windows import window_around
 
 RNG = np.random.default_rng(0)
 A, Y, C = RNG.normal(size=(40, 6)), RNG.normal(size=40), RNG.normal(size=6)
@@ -125,3 +127,14 @@ def test_sizes_that_mislead(name):
     assert star.status == "optimal"
     assert_allclose(star.x, best, atol=1e-4)
     assert star.multiplier > multiplier - 1e-3
+
+
+def test_a_window_leaves_out_where_the_loss_is_not_a_number():
+    def objective(x):
+        return np.sum(x - np.sqrt(x) ** 3 + x**2), 1 - 1.5 * np.sqrt(x) + 2 * x
+
+    none, ends = (np.empty(0), np.empty((0, 2))), (np.full(2, -1e6), np.full(2, 1e6))
+    program = Program(objective, lambda x: none, lambda x: x, lambda x: none, none, *ends, cost=2)
+    with np.errstate(invalid="ignore"):
+        window = window_around(program, np.ones(2), Units(1e12, np.empty(0)))
+    assert (window.lower > -10).all() and (window.upper > 1.1).all()
