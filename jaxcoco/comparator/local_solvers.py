@@ -29,24 +29,28 @@ class Program(NamedTuple):
         return np.concatenate(values), np.concatenate(gradients)
 
 
-def slsqp(program: Program, start: np.ndarray) -> np.ndarray:
-    """SciPy's SLSQP, with each coordinate counted in its box's width."""
-    lower, width = program.lower, np.maximum(program.upper - program.lower, 1e-300)
+def _steps(program: Program, steps: np.ndarray | None) -> np.ndarray:
+    return np.maximum(program.upper - program.lower if steps is None else steps, 1e-300)
+
+
+def slsqp(program: Program, start: np.ndarray, steps: np.ndarray | None = None) -> np.ndarray:
+    """SciPy's SLSQP, with each coordinate counted in its box's width, or else in these `steps`."""
+    width = _steps(program, steps)
     offset, normals = program.planes
 
     @functools.lru_cache(maxsize=1)
     def remembered(u: bytes) -> Tangents:
-        return program.inequalities(lower + width * np.frombuffer(u))
+        return program.inequalities(start + width * np.frombuffer(u))
 
     def rows(u: np.ndarray) -> Tangents:
         return remembered(u.tobytes())
 
     def objective(u: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = program.objective(lower + width * u)
+        value, gradient = program.objective(start + width * u)
         return 100 * value, 100 * gradient * width  # so that the first step can cross the box
 
     def off_plane(u: np.ndarray) -> np.ndarray:
-        return offset + normals @ (lower + width * u)
+        return offset + normals @ (start + width * u)
 
     constraints = [
         {"type": "ineq", "fun": lambda u: -rows(u)[0], "jac": lambda u: -rows(u)[1] * width},
@@ -54,22 +58,24 @@ def slsqp(program: Program, start: np.ndarray) -> np.ndarray:
     ]
     found = scipy.optimize.minimize(
         objective,
-        (start - lower) / width,
+        0 * start,
         jac=True,
         method="SLSQP",
-        bounds=scipy.optimize.Bounds(0, 1),
+        bounds=scipy.optimize.Bounds(
+            (program.lower - start) / width, (program.upper - start) / width
+        ),
         constraints=constraints,
         options={"ftol": 1e-14, "maxiter": 100 + 2 * len(start)},
     )
-    return lower + width * found.x
+    return start + width * found.x
 
 
-def multipliers(program: Program, start: np.ndarray) -> np.ndarray:
+def multipliers(program: Program, start: np.ndarray, steps: np.ndarray | None = None) -> np.ndarray:
     """The method of multipliers on L-BFGS-B, whose steps stay cheap in thousands of dimensions.
 
     It counts coordinates as `slsqp` does.
     """
-    lower, width = program.lower, np.maximum(program.upper - program.lower, 1e-300)
+    width = _steps(program, steps)
     offset, normals = program.planes
 
     def rows(x: np.ndarray) -> Tangents:
@@ -85,7 +91,7 @@ def multipliers(program: Program, start: np.ndarray) -> np.ndarray:
         return value + pull @ pull / (2 * penalty), (gradient + pull @ gradients) * width
 
     u, weights, penalty, change = 0 * start, np.zeros(len(rows(start)[0])), 10.0, np.inf
-    box = scipy.optimize.Bounds((lower - start) / width, (program.upper - start) / width)
+    box = scipy.optimize.Bounds((program.lower - start) / width, (program.upper - start) / width)
     solve = functools.partial(scipy.optimize.minimize, jac=True, method="L-BFGS-B", bounds=box)
     for _ in range(30):
         u = solve(augmented, u, options={"ftol": 1e-15, "gtol": 1e-12, "maxiter": 300}).x

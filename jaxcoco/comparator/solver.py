@@ -15,7 +15,7 @@ from jaxcoco.comparator import local_solvers, projected
 from jaxcoco.comparator.cuts import FEASIBLE, Cuts, is_infeasible
 from jaxcoco.comparator.local_solvers import Program
 from jaxcoco.comparator.units import Units
-from jaxcoco.comparator.windows import ROOM, window_around
+from jaxcoco.comparator.windows import NEGLIGIBLE, ROOM, window_around
 from jaxcoco.core.subgradients import wiggle
 
 NUDGE = 1e-11  # of the domain's size
@@ -95,34 +95,49 @@ def least_violating(program: Program, start: np.ndarray) -> np.ndarray:
     return minimize(free, start).x
 
 
-def _in_windows(program: Program, found: Solution, units: Units) -> Solution:
+def _in_windows(program: Program, first: Solution, units: Units) -> Solution:
     """Solve again around the answer, until the loss at it no longer moves."""
-    x, room = found.x, ROOM
-    if found.status == "infeasible" or not (window := window_around(program, x, units)):
-        return found
+    x, room, unbounded = first.x, ROOM, first.unbounded
+    if first.status == "infeasible" or not (window := window_around(program, x, units)):
+        return first
+    least = NEGLIGIBLE * min(units.loss, 1)
     for _ in range(WINDOWS):
         loss, near = program.objective(x)[0], Units.around(window, x)
-        again = _minimize(window, x, near, x)
-        again = again._replace(unbounded=found.unbounded or again.unbounded)
-        if again.status == "infeasible":
+        found = _minimize(window, x, near, x)
+        if found.status == "infeasible":
             if window is program:
-                return found
+                break
             room *= 100
-        elif abs(loss - program.objective(again.x)[0]) <= OPTIMAL * max(abs(loss), near.loss / 100):
-            return min(again, found, key=lambda each: _RANKS.index(each.status))
         else:
-            x, room = _onward(program, again.x, again.x - x), ROOM
-            found = again._replace(x=x)
+            y = _onward(near.divide(program), found.x, x, window.upper - window.lower)
+            unbounded |= found.unbounded
+            if abs(loss - program.objective(y)[0]) > OPTIMAL * max(
+                abs(loss), near.loss / 100, least
+            ):
+                x, room = y, ROOM
+            elif found.status == "failed":
+                break
+            else:  # a long decision is proved less closely than it is found
+                status = "optimal" if first.status == "optimal" else found.status
+                return found._replace(status=status, unbounded=unbounded)
         window = window_around(program, x, units, room) or program
-    return found._replace(status="failed")
+    # No window proved anything, so only the first gap is known.
+    doubted = x is not first.x and first.status == "optimal"
+    return first._replace(x=x, status="inaccurate" if doubted else first.status)
 
 
-def _onward(program: Program, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """Ever longer steps while they gain, since a window covers little of a slope as steep as eˣ."""
-    while program.objective(y := program.project(x + step))[0] < program.objective(x)[0]:
-        if (program.constraints(y)[0] > np.maximum(program.constraints(x)[0], 0)).any():
-            break
-        x, step = y, 2 * step
+def _onward(program: Program, x: np.ndarray, before: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """A better point beyond a window, which holds little of a long valley or of a slope like eˣ."""
+
+    def is_better(y: np.ndarray) -> bool:
+        allowed = np.maximum(program.constraints(x)[0], FEASIBLE / 100)
+        lower = program.objective(y)[0] < program.objective(x)[0]
+        return bool(lower and (program.constraints(y)[0] <= allowed).all())
+
+    if is_better(y := program.project(_local_solver(x)(program, x, steps))):
+        x = y
+    while is_better(y := program.project(2 * x - before)):
+        x = y
     return x
 
 

@@ -104,6 +104,35 @@ def test_limits_that_just_exclude_each_other_are_infeasible_in_a_wide_box():
     assert run(coco.Problem(*functions, NOISY, WIDE)).attrs["comparator_status"] == "infeasible"
 
 
+def solved(problem, rounds=1):
+    return best_point.before_run(problem, tracing.model_of(problem, float), rounds, None)
+
+
+@pytest.mark.parametrize(("origin", "degree", "width"), [(0, 5, 100), (2000, 2, 1e6)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_polynomial_fit_follows_its_valley_out_of_the_window(origin, degree, width, seed):
+    rng = np.random.default_rng(seed)
+    t = rng.uniform(0, 10, 80)
+    X, y = np.vander(origin + t, degree + 1), np.sin(t / 2) + 0.05 * rng.normal(size=80)
+    functions = lambda x, z: (z[0] @ x - z[1]) ** 2, lambda x, z: x[0] - 1e7
+    box = coco.Box(-width * np.ones(degree + 1), width)
+    star = solved(coco.Problem(*functions, coco.Replay((X, y)), box), 80)
+    least = np.polyfit(t, y, degree, full=True)[1].item()
+    assert star.status == "optimal"
+    assert_allclose(np.sum((X @ star.x - y) ** 2), least, rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_loss_that_nears_0_without_end_is_solved(seed):
+    rows = np.random.default_rng(seed).normal(size=(40, 10))
+    rows *= np.sign(rows.sum(axis=1, keepdims=True))
+    functions = lambda x, z: jax.nn.softplus(-z @ x), lambda x, z: x[0] - 1e4
+    star = solved(
+        coco.Problem(*functions, coco.Replay(rows), coco.Box(-1e3 * np.ones(10), 1e3)), 40
+    )
+    assert star.status == "optimal" and np.logaddexp(0, -rows @ star.x).mean() < 1e-11
+
+
 KNOWN = {  # loss, constraint, the ends of the box, x* and the least λ*
     "a loss that cancels": (lambda x: -jnp.log(x).sum(), lambda x: x.sum() - 3, 1e-9, 1e4, 1, 1),
     "a loss of 1e130": (lambda x: jnp.cosh(x - MEAN).sum(), lambda x: x[0] - 9, -650, 50, MEAN, 0),
@@ -122,8 +151,7 @@ KNOWN = {  # loss, constraint, the ends of the box, x* and the least λ*
 def test_sizes_that_mislead(name):
     f, g, lower, upper, best, multiplier = KNOWN[name]
     nothing, box = coco.Sampled(lambda key, t: 0.0), coco.Box(lower * np.ones(3), upper)
-    problem = coco.Problem(lambda x, z: f(x), lambda x, z: g(x), nothing, box)
-    star = best_point.before_run(problem, tracing.model_of(problem, float), 1, None)
+    star = solved(coco.Problem(lambda x, z: f(x), lambda x, z: g(x), nothing, box))
     assert star.status == "optimal"
     assert_allclose(star.x, best, atol=1e-4)
     assert star.multiplier > multiplier - 1e-3
