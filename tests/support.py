@@ -11,6 +11,12 @@ import numpy as np
 
 import jaxcoco as coco
 from jaxcoco._compiler.llvm import machine
+from jaxcoco.checks import tracing
+from jaxcoco.comparator import best_point
+
+
+def solved(problem, rounds=1):
+    return best_point.before_run(problem, tracing.model_of(problem, float), rounds, None)
 
 
 def quietly(*arguments, **options):

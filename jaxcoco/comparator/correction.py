@@ -182,13 +182,12 @@ def _surprise(before: Attempt, now: Attempt, x: np.ndarray) -> float:
 
 def off_kinks(program: Program, center: np.ndarray, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """A point next to x that both precisions can hold, and that both see on one side of a kink."""
-    width = program.upper - program.lower
-    inward = program.project(center + width * wiggle(len(x)) / (64 * len(x) ** 0.5)) - x
+    inward = program.inner_point(center) - x
     if window := narrowed(program, x):  # each coordinate then has a size of its own
-        sizes = np.maximum(np.abs(x), SMALLEST * (window.upper - window.lower))
+        sizes = np.maximum(np.abs(x), SMALLEST * window.width)
         moved = program.project(x + HAIR * sizes * np.sign(inward) * np.abs(wiggle(len(x))))
     else:
-        length = HAIR * max(np.linalg.norm(x), SMALLEST * np.linalg.norm(width))
+        length = HAIR * max(np.linalg.norm(x), SMALLEST * np.linalg.norm(program.width))
         moved = x + inward * length / max(np.linalg.norm(inward), length)
     return moved.astype(dtype).astype(float)
 

@@ -25,7 +25,7 @@ class Cuts:
 
     def __init__(self, program: Program, origin: np.ndarray) -> None:
         self.program, self.origin = program, origin
-        self.sizes = np.maximum(program.upper - program.lower, 1e-300) * len(origin) ** 0.5
+        self.sizes = np.maximum(program.width, 1e-300) * len(origin) ** 0.5
         self.box = (program.lower - origin) / self.sizes, (program.upper - origin) / self.sizes
         self.rows = np.empty((0, len(origin) + 2))
         # For each row, the number of its constraint or else -1, and what it was divided by.

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from jaxcoco.core.subgradients import wiggle
+
 Tangents = tuple[np.ndarray, np.ndarray]  # values, and a gradient for each
 
 
@@ -24,13 +26,22 @@ class Program(NamedTuple):
     near: np.ndarray | None = None  # the answer to a program that is much like this one
     floor: Callable[[np.ndarray], float] | None = None  # the least slope · x, where walls are poor
 
+    @property
+    def width(self) -> np.ndarray:
+        return self.upper - self.lower
+
+    def inner_point(self, center: np.ndarray) -> np.ndarray:
+        """A point of the domain near its centre, on no kink."""
+        size = len(center)
+        return self.project(center + self.width * wiggle(size) / (64 * size**0.5))
+
     def inequalities(self, x: np.ndarray) -> Tangents:
         values, gradients = zip(self.constraints(x), self.walls(x), strict=True)
         return np.concatenate(values), np.concatenate(gradients)
 
 
 def _steps(program: Program, steps: np.ndarray | None) -> np.ndarray:
-    return np.maximum(program.upper - program.lower if steps is None else steps, 1e-300)
+    return np.maximum(program.width if steps is None else steps, 1e-300)
 
 
 def slsqp(program: Program, start: np.ndarray, steps: np.ndarray | None = None) -> np.ndarray:
@@ -105,7 +116,7 @@ def multipliers(program: Program, start: np.ndarray, steps: np.ndarray | None = 
 
 def stationary(program: Program, x: np.ndarray) -> np.ndarray:
     """The multipliers of the constraints, then of the walls, that best cancel the slope at x."""
-    width, eye = program.upper - program.lower, np.eye(len(x))
+    width, eye = program.width, np.eye(len(x))
     values, normals = program.inequalities(x)
     binding = values > -1e-6 * np.linalg.norm(normals * width, axis=1)
     faces = -eye[x <= program.lower + 1e-6 * width], eye[x >= program.upper - 1e-6 * width]

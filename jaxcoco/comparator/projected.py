@@ -13,7 +13,7 @@ SETTLED = 1e-8  # of each function's range
 
 def _descend(program: Program, fn: Callable, x: np.ndarray, length: float) -> tuple:
     """Accelerated projected gradients, which start again whenever the momentum leads uphill."""
-    y, age, size = x, 0, np.linalg.norm(program.upper - program.lower)
+    y, age, size = x, 0, np.linalg.norm(program.width)
     for _ in range(STEPS):
         slope = fn(y)
         if not np.isfinite(slope).all():  # momentum can leave the domain
@@ -42,7 +42,7 @@ def solve(program: Program, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return program.objective(x)[1] + np.maximum(weights + penalty * values, 0) @ gradients
 
     x, penalty, change = program.project(start), 10.0, np.inf
-    weights, length = 0 * program.constraints(x)[0], np.sum((program.upper - program.lower) ** 2)
+    weights, length = 0 * program.constraints(x)[0], np.sum(program.width**2)
     for _ in range(PASSES):
         x, length = _descend(program, functools.partial(slope, weights, penalty), x, length)
         step = np.maximum(program.constraints(x)[0], -weights / penalty)

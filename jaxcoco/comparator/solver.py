@@ -15,8 +15,7 @@ from jaxcoco.comparator import local_solvers, projected
 from jaxcoco.comparator.cuts import FEASIBLE, Cuts, is_infeasible
 from jaxcoco.comparator.local_solvers import Program
 from jaxcoco.comparator.units import Units
-from jaxcoco.comparator.windows import NEGLIGIBLE, ROOM, window_around
-from jaxcoco.core.subgradients import wiggle
+from jaxcoco.comparator.windows import ROOM, window_around
 
 NUDGE = 1e-11  # of the domain's size
 TARGET, OPTIMAL, USABLE = 2e-7, 1e-5, 1e-3  # relative gaps
@@ -27,7 +26,6 @@ WINDOWS = 100  # most answers need one to three
 UNBOUNDED = 1e4  # a multiplier, where each function is measured by its range
 EFFORT = 1e9  # numbers read by the level method, over its steps between two linear programs
 MANY_DIMENSIONS = 150  # past this, SLSQP's and the level method's dense steps are too slow
-_RANKS = ("optimal", "inaccurate", "failed", "infeasible")
 
 
 class Solution(NamedTuple):
@@ -44,8 +42,7 @@ def _with_true_slopes(program: Program, center: np.ndarray) -> tuple[Program, np
     Autodiff's can be false where branches meet, as for max(u, 0) + log1p(exp(−|u|)) at 0. Where
     the slope jumps, it is taken a hair away: from both sides, if the domain has room.
     """
-    width = program.upper - program.lower
-    inner = program.project(center + width * wiggle(len(center)) / (64 * len(center) ** 0.5))
+    width, inner = program.width, program.inner_point(center)
 
     def hair(x: np.ndarray) -> np.ndarray:
         length = NUDGE * np.linalg.norm(width) + 1e-15 * np.linalg.norm(x)
@@ -100,7 +97,6 @@ def _in_windows(program: Program, first: Solution, units: Units) -> Solution:
     x, room, unbounded = first.x, ROOM, first.unbounded
     if first.status == "infeasible" or not (window := window_around(program, x, units)):
         return first
-    least = NEGLIGIBLE * min(units.loss, 1)
     for _ in range(WINDOWS):
         loss, near = program.objective(x)[0], Units.around(window, x)
         found = _minimize(window, x, near, x)
@@ -109,11 +105,10 @@ def _in_windows(program: Program, first: Solution, units: Units) -> Solution:
                 break
             room *= 100
         else:
-            y = _onward(near.divide(program), found.x, x, window.upper - window.lower)
+            y = _onward(near.divide(program), found.x, x, window.width)
             unbounded |= found.unbounded
-            if abs(loss - program.objective(y)[0]) > OPTIMAL * max(
-                abs(loss), near.loss / 100, least
-            ):
+            size = max(abs(loss), near.loss / 100, units.least_loss)
+            if abs(loss - program.objective(y)[0]) > OPTIMAL * size:
                 x, room = y, ROOM
             elif found.status == "failed":
                 break

@@ -16,7 +16,7 @@ class Units(NamedTuple):
     @classmethod
     def around(cls, program: Program, x: np.ndarray) -> "Units":
         """From x, and from halfway to other points."""
-        width = program.upper - program.lower
+        width = program.width
         places = np.random.default_rng(0).random((2, len(x)))
         others = [program.project(program.lower + width * place) for place in places]
         points = [x, *((x + other) / 2 for other in others)]
@@ -24,6 +24,11 @@ class Units(NamedTuple):
         tangents = map(program.constraints, points)
         limits = _typical([np.abs(g) + np.linalg.norm(dg * width, axis=1) for g, dg in tangents])
         return cls(float(loss), limits)
+
+    @property
+    def least_loss(self) -> float:
+        """The size of a loss that nears 0 without end, as one does on separable data."""
+        return 1e-7 * min(self.loss, 1)
 
     def divide(self, program: Program) -> Program:
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:

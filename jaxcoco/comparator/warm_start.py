@@ -14,7 +14,6 @@ from jaxcoco.comparator import solver
 from jaxcoco.comparator.cuts import FEASIBLE
 from jaxcoco.comparator.local_solvers import Program, stationary
 from jaxcoco.comparator.windows import narrowed
-from jaxcoco.core.subgradients import wiggle
 
 STEPS = 80  # a smooth program takes about five, and one with kinks some tens
 FLATTEST = 1e-3  # the least curvature of a model, against the objective's range
@@ -30,17 +29,12 @@ class Pilot(NamedTuple):
     upper: np.ndarray
 
 
-def _width(program: Program) -> np.ndarray:
-    return program.upper - program.lower
-
-
 def pilot_at(program: Program, x: np.ndarray, center: np.ndarray) -> Pilot | None:
     """What this program, whose answer is x, tells of others."""
-    if (size := len(x)) > solver.MANY_DIMENSIONS:
+    if len(x) > solver.MANY_DIMENSIONS:
         return None
     program = narrowed(program, x) or program
-    width, center = _width(program), np.clip(center, program.lower, program.upper)
-    inner = program.project(center + width * wiggle(size) / (64 * size**0.5))
+    width, inner = program.width, program.inner_point(np.clip(center, program.lower, program.upper))
     near = x + (inner - x) / 1000
 
     def slopes(y: np.ndarray) -> np.ndarray:
@@ -73,7 +67,7 @@ def refined(program: Program, pilot: Pilot) -> solver.Solution | None:
 
 
 def _refined(program: Program, pilot: Pilot) -> solver.Solution | None:
-    width, size, curvature = _width(program), len(pilot.x), pilot.curvature
+    width, size, curvature = program.width, len(pilot.x), pilot.curvature
     offset, flat = program.planes
     # Rows (normal, limit) of planes normal · u ≤ limit, where x = lower + width · u.
     level = np.column_stack([flat * width, -offset - flat @ program.lower])

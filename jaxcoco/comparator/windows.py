@@ -14,7 +14,6 @@ from jaxcoco.comparator.units import Units
 COARSE = 1e-3  # a function's size at the answer, over its range
 ROOM = 30  # how many times its size a function may change along one coordinate of a window
 CANCELLED = 1e-4  # of its terms: the size of a loss that happens to be 0
-NEGLIGIBLE = 1e-7  # the least size of a loss, which may near 0 without end, as on separable data
 NARROWEST = 1e-6, 1e-14  # of a coordinate's size, and of the domain's width
 
 
@@ -29,8 +28,8 @@ def window_around(
 ) -> Program | None:
     """The program in a box around x, or None if the whole domain will do."""
     (loss, slope), (values, normals) = program.objective(x), program.constraints(x)
-    whole, terms = program.upper - program.lower, np.abs(values) + np.abs(normals) @ np.abs(x)
-    size = max(abs(loss), CANCELLED * np.abs(slope) @ np.abs(x), NEGLIGIBLE * min(units.loss, 1))
+    whole, terms = program.width, np.abs(values) + np.abs(normals) @ np.abs(x)
+    size = max(abs(loss), CANCELLED * np.abs(slope) @ np.abs(x), units.least_loss)
     sizes = np.append(size, terms)
     # A constraint without terms, such as max(x, 0) at 0, looks the same at every scale.
     sized = terms > 10 * NARROWEST[1] * np.abs(normals) @ whole
@@ -44,7 +43,7 @@ def window_around(
 
     def change(window: Program) -> np.ndarray:
         """Along each coordinate, the most that a function changes, in multiples of its size."""
-        width, found = window.upper - window.lower, []
+        width, found = window.width, []
         for place in (places, 1 - places):
             y = (x + program.project(window.lower + width * place)) / 2
             # Planes are exact for the linear part of a constraint, however wide the window.

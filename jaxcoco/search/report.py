@@ -58,11 +58,11 @@ class WorstCase:
 
 
 def stated_guarantee(algorithm: Any, problem: Problem, result: xr.Dataset) -> Guarantee | str:
-    """What the rule claims for the last round, whether or not its assumptions hold."""
+    """What the rule claims for each recorded round, whether or not its assumptions hold."""
     if not hasattr(algorithm, "guarantee"):
         return "it states no bounds"
-    t = result["round"].values[-1:].astype(float)
-    context = context_of(problem, result.sizes.get("constraint", 1), t[0])
+    t = result["round"].values.astype(float)
+    context = context_of(problem, result.sizes.get("constraint", 1), t[-1])
     return algorithm.guarantee(t, trees.cast(context, float))
 
 

@@ -14,11 +14,11 @@ from jaxcoco.algorithms.primal_dual import PrimalDual
 from jaxcoco.algorithms.scale_free import ScaleFree
 from jaxcoco.allocation import Allocation
 from jaxcoco.checks.breaches import BROKEN
-from jaxcoco.core.model import context_of
 from jaxcoco.errors import notes_kept_quiet
 from jaxcoco.problem import Problem
 from jaxcoco.results import summary
 from jaxcoco.results.cells import cells_of
+from jaxcoco.search.report import stated_guarantee
 from jaxcoco.simulation.simulate import simulate
 from jaxcoco.streams import Sampled
 from jaxcoco.verify import strays, tight
@@ -125,8 +125,7 @@ def _with_bounds(cell: xr.Dataset, problem: Problem, algorithm: Any) -> xr.Datas
     """The cell with the bounds that `simulate` withheld on seeing them broken."""
     if not cell["guarantee_note"].item().startswith(BROKEN):
         return cell
-    t = cell["round"].values.astype(float)
-    claim = algorithm.guarantee(t, context_of(problem, cell.sizes.get("constraint", 1), t[-1]))
+    claim: Any = stated_guarantee(algorithm, problem, cell)
     bounds = {
         "regret_bound": ("round", claim.regret),
         "violation_bound": ("round", claim.violation),

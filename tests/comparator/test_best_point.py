@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
-from support import budget, quadratic, quietly, random_rows
+from support import budget, quadratic, quietly, random_rows, solved
 
 import jaxcoco as coco
 from jaxcoco import draws
@@ -13,10 +13,6 @@ from jaxcoco.checks import tracing
 from jaxcoco.comparator import best_point, cuts, local_solvers, oracles, solver
 
 NOTHING = coco.Sampled(lambda key, t: 0.0)
-
-
-def solved(problem, rounds=1):
-    return best_point.before_run(problem, tracing.model_of(problem, float), rounds, None)
 
 
 def optimum(objective, constraints):

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import quietly
+from support import quietly, solved
 
 import jaxcoco as coco
-from jaxcoco.checks import tracing
-from jaxcoco.comparator import best_point, solver
+from jaxcoco.comparator import solver
 from jaxcoco.comparator.local_solvers import Program
 from jaxcoco.comparator.units import Units
 from jaxcoco.comparator.windows import window_around
@@ -102,10 +101,6 @@ def test_every_round_is_met_in_a_wide_box():
 def test_limits_that_just_exclude_each_other_are_infeasible_in_a_wide_box():
     functions = lambda x, z: z @ x, lambda x, z: jnp.array([1 - x[0], x[0] - 0.9])
     assert run(coco.Problem(*functions, NOISY, WIDE)).attrs["comparator_status"] == "infeasible"
-
-
-def solved(problem, rounds=1):
-    return best_point.before_run(problem, tracing.model_of(problem, float), rounds, None)
 
 
 @pytest.mark.parametrize(("origin", "degree", "width"), [(0, 5, 100), (2000, 2, 1e6)])
